@@ -1,0 +1,1 @@
+"""Quality: perplexity, lm-eval tasks and scalar baselines."""

@@ -1,0 +1,47 @@
+"""The `lutllm` command."""
+
+import logging
+import signal
+import sys
+from importlib import import_module
+
+import click
+
+from lutllm_train.errors import LutllmError
+
+COMMANDS = ("convert", "eval", "export", "verify", "generate", "latency")
+
+
+class Commands(click.Group):
+    """Each command is the `command` of the module that has its name."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        return import_module(f"lutllm_train.cli.{cmd_name.replace('-', '_')}").command
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="lutllm-train")
+def lutllm() -> None:
+    """Turn a language model into one that runs on table lookups, and export it for an FPGA."""
+
+
+def run(command: click.Command) -> None:
+    """Run a command as a program: messages go to standard error, and a user's error is one line."""
+    logger = logging.getLogger("lutllm_train")
+    logger.addHandler(logging.StreamHandler())
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as for Ctrl-C
+    try:
+        command()
+    except (LutllmError, OSError) as error:
+        sys.exit(f"Error: {' '.join(str(error).split())}")
+
+
+def main() -> None:
+    run(lutllm)

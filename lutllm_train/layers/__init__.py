@@ -1,0 +1,1 @@
+"""The forms that a projection takes on its way from dense weights to integer tables."""

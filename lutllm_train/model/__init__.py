@@ -1,0 +1,1 @@
+"""The lookup language model: its configuration, blocks, import and checkpoints."""

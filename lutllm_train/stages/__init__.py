@@ -1,0 +1,1 @@
+"""The conversion stages. Each turns a model into the next one."""

@@ -1,0 +1,1 @@
+"""Named, complete lists of stages and settings."""
