@@ -1,0 +1,177 @@
+"""manifest.json: what an export holds. Needs no torch.
+
+Names, offsets and sizes all follow from the shapes. A manifest that states others is refused, so it can
+neither point outside its folder nor ask for more bytes than its files have.
+"""
+
+import json
+import re
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from lutllm_train.errors import LutllmError
+from lutllm_train.export.layout import Layout, Shapes, hbm_ports, layer_offset
+from lutllm_train.scheme import TARGETS, Scheme
+
+MANIFEST = "manifest.json"
+FORMAT = "lutllm-export"
+FORMAT_VERSION = 1
+NOTES = {
+    "v80": "For a V80 design built for this model's shapes. It does not run on the published LUT-LLM kernel.",
+    "published": "For the published LUT-LLM kernel, built with these shapes, table bits and port bits.",
+}
+_LARGEST_MANIFEST_BYTES = 2**25
+
+
+@dataclass(frozen=True)
+class Extent:
+    """One layer's bytes in one file."""
+
+    offset: int
+    size: int
+    sha256: str
+
+
+@dataclass(frozen=True)
+class PortFile:
+    hbm_port: str
+    layers: tuple[Extent, ...]
+
+    @property
+    def size(self) -> int:
+        """Every layer is padded with zeros up to where the next would start."""
+        return layer_offset(len(self.layers), self.layers[0].size)
+
+
+@dataclass(frozen=True)
+class HostFile:
+    size: int
+    sha256: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Manifest:
+    target: str
+    source: str
+    """The original model's name."""
+    port_bits: int
+    num_hidden_layers: int
+    vocab_size: int
+    pinned_token_id: int | None
+    """The token that takes position 0 of every sequence, if any."""
+    scheme: Scheme
+    shapes: Shapes
+    """The card's: the model's own for `v80`, the kernel's for `published`."""
+    model_shapes: Shapes
+    files: dict[str, PortFile]
+    """By file name, which is the buffer's name and ".bin"."""
+    host_files: dict[str, HostFile]
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.shapes, self.scheme)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "note": NOTES[self.target],
+            **asdict(self),
+        }
+
+
+def is_export(folder: str | Path) -> bool:
+    """Whether the folder claims to be an export, sound or not."""
+    return (Path(folder) / MANIFEST).exists() or (Path(folder) / "scale_zero.bin").exists()
+
+
+def read_manifest(folder: str | Path) -> Manifest:
+    """Raises LutllmError if the manifest is missing, damaged, too new or at odds with itself."""
+    path = Path(folder) / MANIFEST
+    if not path.is_file():
+        raise LutllmError(f"{folder} has no {MANIFEST}; give a folder that `lutllm export` wrote.")
+    try:
+        if path.stat().st_size > _LARGEST_MANIFEST_BYTES:
+            raise ValueError(f"it has {path.stat().st_size} bytes")
+        record = json.loads(path.read_bytes())
+        if not isinstance(record, dict) or record.get("format") != FORMAT:
+            raise ValueError(f'its "format" is not "{FORMAT}"')
+        version = _whole(record, "format_version", 1)
+        if version <= FORMAT_VERSION:
+            return _parse(record)
+    except KeyError as error:
+        raise LutllmError(f"{path} lacks the field {error}; export the model again.") from None
+    except (ValueError, TypeError, AttributeError, RecursionError) as error:
+        cause = str(error).split(";")[0][:200]
+        raise LutllmError(f"{path} is damaged: {cause}; export the model again.") from None
+    raise LutllmError(
+        f"{path} has format version {version}, and this package reads up to {FORMAT_VERSION}; "
+        "upgrade lutllm-train."
+    )
+
+
+def _parse(record: dict[str, Any]) -> Manifest:
+    manifest = Manifest(
+        target=record["target"],
+        source=str(record["source"]),
+        port_bits=_whole(record, "port_bits", 1),
+        num_hidden_layers=_whole(record, "num_hidden_layers", 1),
+        vocab_size=_whole(record, "vocab_size", 1),
+        pinned_token_id=None if record["pinned_token_id"] is None else _whole(record, "pinned_token_id", 0),
+        scheme=Scheme(**record["scheme"]),
+        shapes=Shapes(**record["shapes"]),
+        model_shapes=Shapes(**record["model_shapes"]),
+        files={name: _port_file(entry) for name, entry in record["files"].items()},
+        host_files={
+            name: HostFile(_whole(entry, "size", 0), _digest(entry))
+            for name, entry in record["host_files"].items()
+        },
+    )
+    if manifest.target not in TARGETS:
+        raise ValueError(f"the target {manifest.target!r} is unknown")
+    if not manifest.scheme.has_layout:
+        raise ValueError("its scheme has no memory layout")
+    for name in manifest.host_files:
+        if not re.fullmatch(r"\w[\w.-]*(/\w[\w.-]*)?", name):
+            raise ValueError(f"{name!r} is not a file within the folder")
+    _check_against_layout(manifest)
+    return manifest
+
+
+def _check_against_layout(manifest: Manifest) -> None:
+    sizes = manifest.layout.buffer_bytes(manifest.port_bits)
+    ports = hbm_ports(manifest.port_bits)
+    if strays := manifest.files.keys() ^ {f"{buffer}.bin" for buffer in sizes}:
+        raise ValueError(f"its files differ from those of {manifest.port_bits}-bit ports in {min(strays)!r}")
+    for buffer, size in sizes.items():
+        name = f"{buffer}.bin"
+        file = manifest.files[name]
+        if file.hbm_port != ports[buffer]:
+            raise ValueError(f"{name} belongs on HBM port {ports[buffer]}, not {file.hbm_port!r}")
+        if len(file.layers) != manifest.num_hidden_layers:
+            raise ValueError(f"{name} lists {len(file.layers)} of {manifest.num_hidden_layers} layers")
+        for layer, extent in enumerate(file.layers):
+            if (extent.offset, extent.size) != (layer_offset(layer, size), size):
+                raise ValueError(
+                    f"layer {layer} of {name} claims {extent.size} bytes at {extent.offset}, "
+                    f"where the shapes give {size} at {layer_offset(layer, size)}"
+                )
+
+
+def _port_file(entry: dict[str, Any]) -> PortFile:
+    layers = (Extent(_whole(e, "offset", 0), _whole(e, "size", 1), _digest(e)) for e in entry["layers"])
+    return PortFile(entry["hbm_port"], tuple(layers))
+
+
+def _whole(record: dict[str, Any], key: str, least: int) -> int:
+    value = record[key]
+    if type(value) is not int or not least <= value < 2**63:
+        raise ValueError(f'"{key}" is {value!r}, not a whole number from {least}')
+    return value
+
+
+def _digest(record: dict[str, Any]) -> str:
+    if not re.fullmatch(r"[0-9a-f]{64}", str(record["sha256"])):
+        raise ValueError(f"{record['sha256']!r} is not a SHA-256")
+    return str(record["sha256"])
