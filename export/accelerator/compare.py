@@ -1,0 +1,113 @@
+"""Number formats against each other on one whole chip, by the paper's equations.
+
+These are ceilings: every compute unit, every memory port and all of the bandwidth, with no pipeline fills.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from lutllm_train.export.accelerator import analytic
+from lutllm_train.export.accelerator.analytic import Latency, Matmul, Resources
+from lutllm_train.export.accelerator.device import Device
+from lutllm_train.export.accelerator.estimate import CAVEAT, check_length
+from lutllm_train.export.accelerator.workload import FLOAT_BYTES, Workload, kv_values
+from lutllm_train.scheme import Scheme
+
+PROMPT_LENGTHS = (8, 32, 128, 512, 2048)
+W4A8_GROUP = 128  # weights that share a 16-bit scale
+
+Format = Callable[[Matmul], Latency]
+
+
+def compare_formats(
+    model: Workload, device: Device, context: int, *, corrected: bool = True
+) -> dict[str, Any]:
+    """Decode at `context`, and prefill at that length and at PROMPT_LENGTHS."""
+    check_length("prompt", context)
+    hardware = device.resources
+    lengths = sorted({*PROMPT_LENGTHS, context})
+    formats = {
+        name: {
+            "bits_per_weight": _bits_per_weight(model, hardware, cost),
+            "decode": _pass(model, device, cost, 1, context),
+            "prefill": [_pass(model, device, cost, length, length) for length in lengths],
+        }
+        for name, cost in _formats(model.scheme, hardware, corrected).items()
+    }
+
+    def fastest(pick: Callable[[Any], Any]) -> str:
+        return max(formats, key=lambda name: pick(formats[name])["tokens_per_s"])
+
+    tera_ops = 2 * device.clock_hz / 1e12  # of one MAC in every cycle
+    return {
+        "model": model.name,
+        "device": device.name,
+        "caveat": CAVEAT,
+        "equations": "corrected" if corrected else "as printed",
+        "context": context,
+        "prompt_lengths": lengths,
+        "formats": formats,
+        "fastest_decode": fastest(lambda each: each["decode"]),
+        "fastest_prefill": [fastest(lambda each, i=i: each["prefill"][i]) for i in range(len(lengths))],
+        "roofs": {
+            "hbm_gb_per_s": device.card.hbm_gb_per_s,
+            "fp32_tops": hardware.fp32_macs * tera_ops,
+            "int8_tops": hardware.int8_macs * tera_ops,
+        },
+    }
+
+
+def _formats(scheme: Scheme, hardware: Resources, corrected: bool) -> dict[str, Format]:
+    def quantised(equations: Callable[..., Latency], table_bits: int) -> Format:
+        return partial(
+            equations, scheme=replace(scheme, table_bits=table_bits), hardware=hardware, corrected=corrected
+        )
+
+    def floats(bits: int) -> Format:
+        """The card multiplies narrow floats as FP32. Widening them is taken to be free."""
+        return lambda layer: Latency(
+            layer.weights * bits / 8 / hardware.bytes_per_cycle,
+            layer.weights * layer.tokens / hardware.fp32_macs,
+        )
+
+    def w4a8(layer: Matmul) -> Latency:
+        """The paper holds dequantisation against W4A8, so each pass pays an FP32 operation a weight."""
+        loaded = layer.weights * (4 + 16 / W4A8_GROUP) / 8
+        on_chip = layer.weights * (1 / hardware.fp32_macs + layer.tokens / hardware.int8_macs)
+        return Latency(loaded / hardware.bytes_per_cycle, on_chip)
+
+    return {
+        "FP16": floats(16),
+        "FP8": floats(8),
+        "W4A8": w4a8,
+        "Weight VQ": quantised(analytic.weight_vq, scheme.table_bits),
+        "Activation VQ": quantised(analytic.activation_vq, scheme.table_bits),
+        "Co-quantised, 8-bit": quantised(analytic.co_quantisation, 8),
+        "Co-quantised, 4-bit": quantised(analytic.co_quantisation, 4),
+    }
+
+
+def _bits_per_weight(model: Workload, hardware: Resources, cost: Format) -> float:
+    cycles = sum(cost(Matmul(rows, channels, 1)).memory_cycles for rows, channels in model.matrices)
+    return 8 * cycles * hardware.bytes_per_cycle / model.layer_weights
+
+
+def _pass(model: Workload, device: Device, cost: Format, tokens: int, context: int) -> dict[str, Any]:
+    """The four projections, then attention in FP32. Operations are those of the dense model."""
+    hardware, shapes = device.resources, model.model_shapes
+    attention_macs = 2 * tokens * context * shapes.num_attention_heads * shapes.head_dim
+    cache_bytes = context * kv_values(shapes) * FLOAT_BYTES
+    parts = [cost(Matmul(rows, channels, tokens)) for rows, channels in model.matrices]
+    parts.append(Latency(cache_bytes / hardware.bytes_per_cycle, attention_macs / hardware.fp32_macs))
+    cycles = sum(part.cycles for part in parts)
+    waiting = sum(part.cycles for part in parts if part.memory_cycles > part.on_chip_cycles)
+    operations = 2 * (model.layer_weights * tokens + attention_macs)
+    return {
+        "tokens": tokens,
+        "tokens_per_s": tokens * device.clock_hz / (cycles * model.layers),
+        "bound": "memory" if waiting > cycles / 2 else "compute",
+        "ops_per_byte": operations / (sum(part.memory_cycles for part in parts) * hardware.bytes_per_cycle),
+        "tops": operations / cycles * device.clock_hz / 1e12,
+    }

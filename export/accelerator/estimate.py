@@ -1,0 +1,192 @@
+"""The cost of one request, a prompt and the tokens that follow it, as a dictionary that is ready for JSON."""
+
+from collections import Counter
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+from lutllm_train.errors import LutllmError
+from lutllm_train.export.accelerator.cycles import (
+    layer_cycles,
+    layer_parts,
+    layer_traffic_bytes,
+    on_chip_bytes,
+)
+from lutllm_train.export.accelerator.device import Device
+from lutllm_train.export.accelerator.workload import FLOAT_BYTES, Workload, kv_values, port_bytes
+
+PROMPT_TOKENS = 32
+NEW_TOKENS = 64
+MAX_TOKENS = 2**17
+CAVEAT = "Modelled, not measured: nothing here has been checked on a card."
+
+
+class Call(NamedTuple):
+    """One pass through all the layers."""
+
+    tokens: int
+    context: int
+
+
+def estimate(
+    model: Workload, device: Device, prompt_tokens: int = PROMPT_TOKENS, new_tokens: int = NEW_TOKENS
+) -> dict[str, Any]:
+    """Times are the card's alone, as in the paper, except under "host". docs/latency.md lists the keys."""
+    check_length("prompt", prompt_tokens)
+    check_length("new", new_tokens)
+
+    def cycles(call: Call) -> int:
+        return layer_cycles(model, device, **call._asdict())
+
+    layer_to_s = model.layers / device.clock_hz
+    start = prompt_tokens + model.pinned_tokens
+    end = start + new_tokens - 1  # the prompt's pass gives the first new token, and the last is not fed back
+    prompt = _prompt_calls(model, device, start)
+    steps = [_decode_call(model, device, context) for context in range(start + 1, end + 1)]
+    decode = _decode_call(model, device, start)
+
+    prefill_cycles = sum(map(cycles, prompt))
+    first_token_s = prefill_cycles * layer_to_s
+    total_s = first_token_s + sum(map(cycles, steps)) * layer_to_s
+    memory = _memory(model, device, prompt[0].tokens, end)
+    return {
+        "model": model.name,
+        "device": device.name,
+        "timing": device.timing_name,
+        "caveat": CAVEAT,
+        "target": model.target,
+        "scheme": asdict(model.scheme),
+        "export_file_bytes": dict(model.file_bytes),
+        "layers": model.layers,
+        "prompt_tokens": prompt_tokens,
+        "new_tokens": new_tokens,
+        "pinned_tokens": model.pinned_tokens,
+        "prefill_cycles_per_layer": prefill_cycles,
+        "decode_cycles_per_layer": cycles(decode),
+        "time_to_first_token_s": first_token_s,
+        "time_per_token": [
+            {"context": context, "seconds": cycles(_decode_call(model, device, context)) * layer_to_s}
+            for context in sorted({start + (end - start) * quarter // 4 for quarter in range(5)})
+        ],
+        "end_to_end_s": total_s,
+        "fixed_context_end_to_end_s": first_token_s + new_tokens * cycles(decode) * layer_to_s,
+        "tokens_per_s": new_tokens / total_s,
+        "power_w": device.card.power_w,
+        "tokens_per_joule": new_tokens / total_s / device.card.power_w,
+        "peak_power_w": device.card.peak_power_w,
+        "tokens_per_joule_at_peak_power": new_tokens / total_s / device.card.peak_power_w,
+        "prefill": _phase(model, device, prompt),
+        "decode": _phase(model, device, [decode]),
+        "host": _host(model, device, prompt + steps, new_tokens, total_s),
+        "memory": memory,
+        "warnings": _warnings(model, device, start, end, memory),
+    }
+
+
+def check_length(kind: str, tokens: int) -> None:
+    if not 1 <= tokens <= MAX_TOKENS:
+        raise LutllmError(f"{tokens} {kind} tokens cannot be costed; use 1 to {MAX_TOKENS}.")
+
+
+def _positions(model: Workload, device: Device, count: int) -> int:
+    """The published kernel has no mask, so its host pads every call to whole blocks of keys."""
+    return count + -count % device.design.key_block if model.target == "published" else count
+
+
+def _decode_call(model: Workload, device: Device, context: int) -> Call:
+    return Call(1, _positions(model, device, context))
+
+
+def _prompt_calls(model: Workload, device: Device, length: int) -> list[Call]:
+    """Prefill reads no cache, so what does not fit the published kernel's buffers goes through decode."""
+    at_once = min(length, device.design.max_prefill_tokens) if model.target == "published" else length
+    padded = _positions(model, device, at_once)
+    rest = [_decode_call(model, device, context) for context in range(at_once + 1, length + 1)]
+    return [Call(padded, padded), *rest]
+
+
+def _phase(model: Workload, device: Device, calls: list[Call]) -> dict[str, Any]:
+    """Where a layer's cycles go, and how much of the memory's bandwidth they use."""
+    parts: dict[str, Counter[str]] = {}
+    for call in calls:
+        for part in layer_parts(model, device, **call._asdict()):
+            parts.setdefault(part.name, Counter())[part.bound] += part.cycles
+    bounds = sum(parts.values(), Counter[str]())
+    total = bounds.total()
+    bytes_per_cycle = sum(layer_traffic_bytes(model, **call._asdict()) for call in calls) / total
+    table_bytes = len(calls) * sum(port_bytes(round_, "lut_weight_idx") for round_ in model.layout.rounds)
+    return {
+        "bound": bounds.most_common(1)[0][0],
+        "bound_shares": {bound: cycles / total for bound, cycles in bounds.most_common()},
+        "parts": {
+            name: {"cycles": each.total(), "share": each.total() / total, "bound": each.most_common(1)[0][0]}
+            for name, each in parts.items()
+        },
+        "gb_per_s": bytes_per_cycle * device.clock_hz / 1e9,
+        "hbm_bandwidth_share": bytes_per_cycle / device.hbm_bytes_per_cycle,
+        "table_channel_share": table_bytes / (total * device.design.table_bytes_per_cycle),
+    }
+
+
+def _host(
+    model: Workload, device: Device, calls: list[Call], new_tokens: int, card_s: float
+) -> dict[str, Any]:
+    """What the paper leaves out. Nothing overlaps, as each step needs the last one's result."""
+    host, shapes, width = device.host, model.shapes, model.model_shapes.hidden_size
+    positions = sum(call.tokens for call in calls)
+    read_s = host.weight_bytes / (host.memory_gb_per_s * 1e9)  # for one weight
+    # A layer's input, output and RoPE rows; new K and V come to the host and go back in the cache's layout.
+    moved_bytes = 2 * (shapes.hidden_size + shapes.head_dim + kv_values(shapes)) * FLOAT_BYTES
+    seconds = {
+        "embedding_s": positions * width * read_s,
+        "head_s": new_tokens * model.vocab_size * width * max(read_s, 2 / (host.gflops * 1e9)),
+        "transfers_s": model.layers * positions * moved_bytes / (host.link_gb_per_s * 1e9),
+        "calls_s": model.layers * len(calls) * host.call_us / 1e6,
+    }
+    total_s = card_s + sum(seconds.values())
+    return seconds | {"end_to_end_s": total_s, "tokens_per_s": new_tokens / total_s, "assumed": asdict(host)}
+
+
+def _memory(model: Workload, device: Device, tokens: int, context: int) -> dict[str, float]:
+    return {
+        "stored_bytes": model.stored_bytes,
+        "bits_per_weight": 8 * model.layer_bytes / model.layer_weights,
+        "hbm_bytes": model.stored_bytes + model.layers * context * kv_values(model.shapes) * FLOAT_BYTES,
+        "hbm_capacity_bytes": round(device.card.hbm_gb * 1e9),
+        "on_chip_bytes": on_chip_bytes(model, device, tokens=tokens, context=context),
+        "on_chip_capacity_bytes": round(device.card.on_chip_mb * 1e6),
+    }
+
+
+def _warnings(model: Workload, device: Device, start: int, end: int, memory: dict[str, float]) -> list[str]:
+    design, card = device.design, device.card
+    as_if = "it is costed as if the design were rebuilt with longer buffers"
+    overflow = "the rest goes through decode" if model.target == "published" else as_if
+    checks = [
+        (
+            memory["hbm_bytes"] > memory["hbm_capacity_bytes"],
+            f"The tables and the KV cache need {memory['hbm_bytes'] / 1e9:.3g} GB of HBM, "
+            f"but the card has {card.hbm_gb:g} GB.",
+        ),
+        (
+            memory["on_chip_bytes"] > memory["on_chip_capacity_bytes"],
+            f"The buffers need at least {memory['on_chip_bytes'] / 1e6:,.1f} MB of on-chip memory, "
+            f"but the card has {card.on_chip_mb:g} MB.",
+        ),
+        (
+            start > design.max_prefill_tokens,
+            f"The prompt takes {start} positions, but prefill holds {design.max_prefill_tokens}: {overflow}.",
+        ),
+        (
+            end > design.max_context_tokens,
+            f"The context reaches {end} positions, but decode holds {design.max_context_tokens}: {as_if}.",
+        ),
+        (
+            model.shortest_window is not None and end > model.shortest_window,
+            f"Sliding windows of {model.shortest_window} tokens are costed as full attention.",
+        ),
+        (
+            not model.scheme.has_layout,
+            "This scheme has no memory layout and cannot be exported; it is costed on a design built for it.",
+        ),
+    ]
+    return [*model.warnings, *(message for applies, message in checks if applies)]

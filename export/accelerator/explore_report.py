@@ -1,0 +1,94 @@
+"""The comparison, the sweep and the paper's figures, for a terminal."""
+
+from typing import Any
+
+from rich.console import Console
+
+from lutllm_train.export.accelerator.report import describe_scheme, duration, say, size, table
+from lutllm_train.export.accelerator.sweep import along
+
+SYMBOLS = {
+    "vector_length": "v",
+    "activation_centroids": "c_a",
+    "weight_centroids": "c_w",
+    "group_size": "G",
+    "table_bits": "table bits",
+}
+
+
+def print_formats(comparison: dict[str, Any], console: Console) -> None:
+    prefills = [f"Prefill\n{length}>" for length in comparison["prompt_lengths"]]
+    rows = table("Tokens per second", "", "Bits>", f"Decode\nat {comparison['context']}>", *prefills)
+    rows.padding = (0, 0)
+    fastest = [comparison["fastest_decode"], *comparison["fastest_prefill"]]
+    for name, each in comparison["formats"].items():
+        cells = (
+            f"{'*' * (name == winner)}{one['tokens_per_s']:,.0f} {one['bound'][0]}"
+            for one, winner in zip([each["decode"], *each["prefill"]], fastest, strict=True)
+        )
+        rows.add_row(name, f"{each['bits_per_weight']:.1f}", *cells)
+    say(console, f"{comparison['model']} on {comparison['device']}\n", style="bold")
+    console.print(rows)
+    say(console, "\n* fastest; m bound by memory; c bound by compute. Bits are those loaded for each weight.")
+    say(console, f"Ceilings for the whole chip, by the paper's equations ({comparison['equations']}).")
+    say(console, comparison["caveat"])
+
+
+def print_sweep(sweep: dict[str, Any], console: Console) -> None:
+    columns = ("Code bits\nact./wt.>", "Size>", "First\ntoken>", "Per\ntoken>", "End to\nend>")
+    rows = table("One setting at a time", "", *columns, "Decode bound")
+    rows.padding = (0, 0)
+
+    def add(label: str, point: dict[str, Any]) -> None:
+        rows.add_row(
+            label + "*" * point["has_layout"] + "!" * (not point["fits"]),
+            f"{point['activation_code_bits']:.2g}/{point['weight_code_bits']:.2g}",
+            size(point["stored_bytes"]),
+            *(duration(point[key]) for key in ("time_to_first_token_s", "time_per_token_s", "end_to_end_s")),
+            point["decode_bound"],
+        )
+
+    add("base", *along(sweep, ""))
+    for key, symbol in SYMBOLS.items():
+        for point in along(sweep, key):
+            if point[key] != sweep["base"][key]:
+                add(f"{symbol}={point[key]}", point)
+    say(console, f"{sweep['model']} on {sweep['device']}", style="bold")
+    request = f"{sweep['prompt_tokens']} prompt tokens, {sweep['new_tokens']} new tokens"
+    say(console, f"Base: {describe_scheme(sweep['base'])}; {request}\n")
+    console.print(rows)
+    say(
+        console,
+        f"\n* can be exported; ! exceeds the card's memory. --json has all {len(sweep['points'])} schemes.",
+    )
+    say(console, "Fewer code bits cost quality, which this does not predict.")
+    say(console, sweep["caveat"])
+
+
+def print_paper(paper: dict[str, Any], console: Console) -> None:
+    requests = table(
+        f"{paper['model']} end to end, and its speed-up over an A100 in BF16",
+        "Prompt, new",
+        *("Modelled\n4-bit>", "Modelled\n8-bit>", "Quoted\nspeed-up>", "Fitted\n4-bit>", "Inferred\n8-bit>"),
+    )
+    for each in paper["requests"]:
+        requests.add_row(
+            f"{each['prompt_tokens']}, {each['new_tokens']}",
+            *(duration(each[f"modelled_{bits}_bit_s"]) for bits in (4, 8)),
+            *(f"{each[f'{kind}_speedup']:.2f}" for kind in ("quoted", "inferred_4_bit", "inferred_8_bit")),
+        )
+    baselines = table("Speed-up over other devices", "Baseline", "Phase", "Quoted>", "Inferred 8-bit>")
+    for each in paper["baselines"]:
+        inferred = each["inferred_8_bit_speedup"]
+        baselines.add_row(
+            each["name"], each["phase"], f"{each['quoted_speedup']:g}", f"{inferred:.2f}" if inferred else "-"
+        )
+    gains = (
+        f"{' to '.join(map(str, sorted(set(span))))} times the {name}'s"
+        for name, span in paper["quoted_energy_gains"].items()
+    )
+    console.print(requests, "", baselines, "")
+    say(console, f"Quoted tokens per joule: {', '.join(gains)}.")
+    say(console, f"Quoted reference for 32, 256: {paper['quoted_reference_s']} s.")
+    say(console, "Quoted figures are the paper's. Inferred ones take them to be of 4-bit tables.")
+    say(console, paper["caveat"])

@@ -1,0 +1,135 @@
+"""Read a workload from an export, a model's folder, a config.json or a hub name. No weights are read."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from lutllm_train.errors import LutllmError
+from lutllm_train.export.accelerator.workload import Workload
+from lutllm_train.export.manifest import MANIFEST, is_export, read_manifest
+from lutllm_train.files import read_json
+from lutllm_train.scheme import TARGETS, Scheme
+from lutllm_train.shapes import PUBLISHED_SHAPES, Shapes
+
+CONFIG = "config.json"
+GATED_DECODERS = ("lutllm", "llama", "mistral", "qwen2", "qwen3", "smollm3")
+EXPERT_COUNTS = ("num_experts", "num_local_experts", "n_routed_experts")
+LARGEST_CONFIG_BYTES = 2**24
+
+
+def load_workload(source: str | Path) -> Workload:
+    path = Path(source).expanduser()
+    if path.name == MANIFEST and path.is_file():
+        path = path.parent
+    if path.is_dir() and is_export(path):
+        return _from_export(path)
+    if path.is_dir():
+        path = path / CONFIG
+        if not path.is_file():
+            raise LutllmError(
+                f"{source} has neither {MANIFEST} nor {CONFIG}; give an export or a model's folder."
+            )
+    elif not path.exists():
+        path = _download_config(str(source))
+    if path.stat().st_size > LARGEST_CONFIG_BYTES:
+        raise LutllmError(f"{path} is too large to be a config; give the model's folder or its {CONFIG}.")
+    config = read_json(path)
+    try:
+        return from_config(config, str(source))
+    except LutllmError as error:
+        raise LutllmError(f"{path}: {error}") from None
+
+
+def from_config(config: dict[str, Any], name: str) -> Workload:
+    """A converted model brings its scheme and target. Any other gets the paper's scheme and `v80`."""
+    if isinstance(config.get("text_config"), dict):
+        config = config["text_config"]
+    if any(config.get(key) for key in EXPERT_COUNTS):
+        raise LutllmError(
+            "this is a mixture of experts, which the accelerator cannot run; give a dense model."
+        )
+    family = config.get("model_type")
+    hidden, heads = _size(config, "hidden_size"), _size(config, "num_attention_heads")
+    shapes = Shapes(
+        hidden_size=hidden,
+        intermediate_size=_size(config, "intermediate_size"),
+        num_attention_heads=heads,
+        num_key_value_heads=_size(config, "num_key_value_heads", heads),
+        head_dim=_size(
+            config, "head_dim", 128 if family == "qwen3" else hidden // heads
+        ),  # as in transformers
+    )
+    foreign = f"The {family} family is costed as if its layers were Llama's, with a gated MLP."
+    model = Workload(
+        name=name,
+        layers=_size(config, "num_hidden_layers"),
+        vocab_size=_size(config, "vocab_size"),
+        shapes=shapes,
+        model_shapes=shapes,
+        scheme=Scheme(),
+        shortest_window=_shortest_window(config),
+        warnings=() if family is None or family in GATED_DECODERS else (foreign,),
+    )
+    return _as_converted(model, config) if family == "lutllm" else model
+
+
+def _as_converted(model: Workload, config: dict[str, Any]) -> Workload:
+    target = config.get("target", "v80")
+    if target not in TARGETS:
+        raise LutllmError(f"target is {target!r}; use one of {', '.join(TARGETS)}.")
+    try:
+        scheme = Scheme(**config.get("scheme") or {})
+        kernel = Shapes(**config["kernel_shapes"]) if config.get("kernel_shapes") else PUBLISHED_SHAPES
+    except TypeError as error:
+        raise LutllmError(f"{error}; upgrade lutllm-train, or convert the model again.") from None
+    return replace(
+        model, scheme=scheme, target=target, shapes=kernel if target == "published" else model.shapes
+    )
+
+
+def _from_export(folder: Path) -> Workload:
+    """Reading the manifest proves that each channel holds the bytes which the layout gives it."""
+    manifest = read_manifest(folder)
+    config = folder / CONFIG
+    return Workload(
+        name=str(folder),
+        layers=manifest.num_hidden_layers,
+        vocab_size=manifest.vocab_size,
+        shapes=manifest.shapes,
+        model_shapes=manifest.model_shapes,
+        scheme=manifest.scheme,
+        target=manifest.target,
+        pinned_tokens=int(manifest.pinned_token_id is not None),
+        file_bytes=tuple((name, file.size) for name, file in manifest.files.items()),
+        shortest_window=load_workload(config).shortest_window if config.is_file() else None,
+    )
+
+
+def _download_config(name: str) -> Path:
+    if name.endswith(".json") or name.startswith((".", "/", "~")) or name.count("/") > 1:
+        raise LutllmError(f"{name} does not exist; give an export, a model's folder or name, or a {CONFIG}.")
+    from huggingface_hub import hf_hub_download
+
+    try:
+        return Path(hf_hub_download(name, CONFIG))
+    except Exception as error:  # the hub's client raises its own errors, the system's and its HTTP library's
+        raise LutllmError(
+            f"{name} is no file or folder, and the hub did not give its {CONFIG} ({type(error).__name__}); "
+            f"check the name, the connection and your access, or give a local {CONFIG}."
+        ) from None
+
+
+def _size(config: dict[str, Any], key: str, default: int | None = None) -> int:
+    value = default if config.get(key) is None else config[key]
+    if value is None:
+        raise LutllmError(f"{key} is missing; give the {CONFIG} of a decoder such as Llama or Qwen3.")
+    if type(value) not in (int, float) or not 1 <= value <= 2**24 or value % 1:
+        raise LutllmError(f"{key} is {value!r}; use a whole number from 1 to {2**24}.")
+    return int(value)
+
+
+def _shortest_window(config: dict[str, Any]) -> int | None:
+    windows = config.get("attention_windows")
+    if not isinstance(windows, list):
+        windows = [config.get("sliding_window")] if config.get("use_sliding_window", True) else []
+    return min((window for window in windows if isinstance(window, int)), default=None)

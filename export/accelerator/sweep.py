@@ -1,0 +1,62 @@
+"""Latency against size over a grid of schemes, by the cycle model. It says nothing of quality."""
+
+from dataclasses import asdict
+from itertools import product
+from math import log2
+from typing import Any
+
+from lutllm_train.export.accelerator.device import Device
+from lutllm_train.export.accelerator.estimate import CAVEAT, estimate
+from lutllm_train.export.accelerator.workload import Workload
+
+GRID = {
+    "vector_length": (1, 2, 4, 8),
+    "activation_centroids": (16, 32, 64, 128, 256),
+    "weight_centroids": (4, 16, 64),
+    "group_size": (256, 512, 1024, 2048),
+    "table_bits": (8, 4),
+}
+
+
+def sweep_schemes(model: Workload, device: Device, prompt_tokens: int, new_tokens: int) -> dict[str, Any]:
+    """Every combination of GRID's values and the model's own. The design's widths stay as they are."""
+    base = {key: asdict(model.scheme)[key] for key in GRID}
+    axes = [sorted({*values, base[key]}) for key, values in GRID.items()]
+    schemes = (dict(zip(GRID, values, strict=True)) for values in product(*axes))
+    return {
+        "model": model.name,
+        "device": device.name,
+        "caveat": CAVEAT,
+        "prompt_tokens": prompt_tokens,
+        "new_tokens": new_tokens,
+        "base": base,
+        "points": [
+            scheme | _point(model.with_scheme(**scheme), device, prompt_tokens, new_tokens)
+            for scheme in schemes
+        ],
+    }
+
+
+def along(sweep: dict[str, Any], key: str, **changes: int) -> list[dict[str, Any]]:
+    """The points that differ from the base scheme (with `changes`) in `key` alone."""
+    fixed = {other: value for other, value in (sweep["base"] | changes).items() if other != key}
+    return [point for point in sweep["points"] if fixed.items() <= point.items()]
+
+
+def _point(model: Workload, device: Device, prompt_tokens: int, new_tokens: int) -> dict[str, Any]:
+    figures = estimate(model, device, prompt_tokens, new_tokens)
+    scheme, memory = model.scheme, figures["memory"]
+    return {
+        "activation_code_bits": log2(scheme.activation_centroids) / scheme.vector_length,
+        "weight_code_bits": log2(scheme.weight_centroids) / scheme.vector_length,
+        "stored_bytes": memory["stored_bytes"],
+        "bits_per_weight": memory["bits_per_weight"],
+        "time_to_first_token_s": figures["time_to_first_token_s"],
+        "time_per_token_s": figures["time_per_token"][0]["seconds"],
+        "end_to_end_s": figures["end_to_end_s"],
+        "decode_bound": figures["decode"]["bound"],
+        "fits": all(
+            memory[f"{kind}_bytes"] <= memory[f"{kind}_capacity_bytes"] for kind in ("hbm", "on_chip")
+        ),
+        "has_layout": scheme.has_layout,
+    }

@@ -1,0 +1,68 @@
+"""`lutllm latency`"""
+
+import json
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import click
+from rich.console import Console
+
+from lutllm_train.export.accelerator.device import TIMINGS, load_device
+from lutllm_train.export.accelerator.estimate import NEW_TOKENS, PROMPT_TOKENS, estimate
+from lutllm_train.export.accelerator.report import print_report
+from lutllm_train.export.accelerator.sources import load_workload
+from lutllm_train.export.accelerator.workload import Workload
+
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+
+
+def _together(*options: Decorator) -> Decorator:
+    return lambda function: reduce(lambda wrapped, option: option(wrapped), reversed(options), function)
+
+
+model_options = _together(
+    click.argument("source"),
+    click.option("--table-bits", type=click.Choice([8, 4]), help="Bits in a table entry."),
+    click.option("--vector-length", type=int, help="Channels in a slice (v)."),
+    click.option("--activation-centroids", type=int, help="Centroids of a slice (c_a)."),
+    click.option("--weight-centroids", type=int, help="Centroids of a group (c_w)."),
+    click.option("--group-size", type=int, help="Rows that share a table (G)."),
+    click.option("--device", default="v80", show_default=True, help="A bundled device, or a TOML file."),
+    click.option("--prompt-tokens", default=PROMPT_TOKENS, show_default=True, help="Length of the prompt."),
+)
+request_options = _together(
+    click.option("--new-tokens", default=NEW_TOKENS, show_default=True, help="Tokens to generate."),
+    click.option(
+        "--timing",
+        type=click.Choice(TIMINGS),
+        default=TIMINGS[0],
+        show_default=True,
+        help="With fitted pipeline fills, or from loop counts alone (a lower bound).",
+    ),
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on stdout.")
+
+
+def chosen_workload(source: str, scheme: dict[str, Any]) -> Workload:
+    return load_workload(source).with_scheme(**{key: n for key, n in scheme.items() if n is not None})
+
+
+@click.command("latency")
+@model_options
+@request_options
+@json_option
+def command(
+    source: str, prompt_tokens: int, new_tokens: int, device: str, timing: str, as_json: bool, **scheme: Any
+) -> None:
+    """Model how fast the accelerator runs a model.
+
+    SOURCE is an export, a model's folder or hub name, or a config.json. No weights are read. An export or a
+    converted model brings its own scheme, and any other gets the paper's; the options override either.
+    """
+    figures = estimate(
+        chosen_workload(source, scheme), load_device(device, timing), prompt_tokens, new_tokens
+    )
+    print_report(figures, Console(stderr=as_json))
+    if as_json:
+        click.echo(json.dumps(figures, indent=2))
