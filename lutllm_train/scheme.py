@@ -47,7 +47,9 @@ class Scheme:
                 raise LutllmError(f"{name} is {value!r}; use a whole number from {low} to {high}.")
         for name in ("weight_centroids", "group_size"):
             if getattr(self, name) % 2:
-                raise LutllmError(f"{name} is {getattr(self, name)}; use an even number, as pairs share a byte.")
+                raise LutllmError(
+                    f"{name} is {getattr(self, name)}; use an even number, as pairs share a byte."
+                )
         if self.table_bits not in (8, 4):
             raise LutllmError(f"table_bits is {self.table_bits!r}; use 8 or 4.")
         if self.metric not in METRICS:
@@ -62,6 +64,10 @@ class Scheme:
     def has_layout(self) -> bool:
         """Whether the card's memory layout can hold this scheme."""
         return self == replace(Scheme(), table_bits=self.table_bits)
+
+    def of(self, geometry: "Geometry") -> "Scheme":
+        """This scheme with one projection's own vector length."""
+        return replace(self, vector_length=geometry.vector_length)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -21,3 +21,39 @@ def sample_data():
     if not folder.is_dir():
         pytest.skip("the benchmark samples are absent: point LUTLLM_TEST_DATA at them")
     return folder
+
+
+def save_stock(folder, model):
+    from tests.tiny import tiny_tokenizer
+
+    model.save_pretrained(folder)
+    tiny_tokenizer().save_pretrained(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def tiny_folder(tmp_path_factory):
+    """A small stock Qwen3 with its tokenizer."""
+    from tests.tiny import tiny_model
+
+    return save_stock(tmp_path_factory.mktemp("tiny"), tiny_model())
+
+
+@pytest.fixture(scope="session")
+def text_file(tmp_path_factory):
+    from tests.tiny import tiny_text
+
+    path = tmp_path_factory.mktemp("text") / "text.txt"
+    path.write_text(tiny_text())
+    return path
+
+
+@pytest.fixture(scope="session")
+def converted_folder(tmp_path_factory):
+    """An integer checkpoint with the shapes of `tiny_folder`."""
+    from lutllm_train.model.checkpoint import save_checkpoint
+    from tests.tiny import tiny_integer_model, tiny_tokenizer
+
+    folder = tmp_path_factory.mktemp("converted") / "model"
+    save_checkpoint(tiny_integer_model(), tiny_tokenizer(), folder)
+    return folder

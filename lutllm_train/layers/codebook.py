@@ -1,0 +1,140 @@
+"""A projection whose activations and weights both come from codebooks, and which can still train."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lutllm_train.kernels.centroids import centroid_sums, gather_centroids
+from lutllm_train.kernels.search import search
+from lutllm_train.kernels.tables import build_tables, table_sums
+from lutllm_train.layers.integer import IntegerLinear, pack_indices, scale_sums, unpack_indices, whole_slices
+from lutllm_train.scheme import Geometry, Scheme
+
+
+def decode_weight(
+    indices_MP: Tensor, codebooks_GPWV: Tensor, geometry: Geometry, dtype: torch.dtype
+) -> Tensor:
+    """Each row's weight centroids side by side: [M, P * V]."""
+    groups = zip(indices_MP.split(list(geometry.group_rows)), codebooks_GPWV.unbind(), strict=True)
+    return torch.cat([gather_centroids(indices, codebook, dtype) for indices, codebook in groups])
+
+
+def codebook_sums(values_MD: Tensor, indices_MP: Tensor, geometry: Geometry, centroids: int) -> Tensor:
+    """The adjoint of `decode_weight`: for each weight centroid, the sum of `values` over its rows."""
+    return torch.stack(
+        [centroid_sums(values_MD[rows], indices_MP[rows], centroids) for rows in geometry.group_spans]
+    )
+
+
+class _KnownProduct(torch.autograd.Function):
+    """`x @ weight.T` for the gradients, while the value is one that the tables gave."""
+
+    @staticmethod
+    def forward(ctx: Any, x_TD: Tensor, weight_MD: Tensor, value_TM: Tensor) -> Tensor:
+        ctx.save_for_backward(x_TD, weight_MD)
+        return value_TM.to(x_TD.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, grad_TM: Tensor) -> tuple[Tensor, Tensor, None]:
+        x_TD, weight_MD = ctx.saved_tensors
+        return grad_TM @ weight_MD, grad_TM.T @ x_TD, None
+
+
+class _StraightThrough(torch.autograd.Function):
+    """The value of `quantized`, with its gradient sent to `original` as well."""
+
+    @staticmethod
+    def forward(ctx: Any, quantized: Tensor, original: Tensor) -> Tensor:
+        return quantized.view_as(quantized)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+        return grad, grad
+
+
+class CodebookLinear(nn.Module):
+    """Row `m` of the weight is `scale[segment] * codebooks[group, p, indices[m, p]]` over the slices `p`.
+
+    With `rounded` off the tables are exact. With it on, a dot product of an activation centroid and a weight
+    centroid is rounded to a whole number, and the output is that of `to_integer()`.
+    """
+
+    indices: Tensor
+    offsets: Tensor
+
+    def __init__(self, geometry: Geometry, scheme: Scheme, bias: bool = False) -> None:
+        super().__init__()
+        self.geometry, self.scheme, self.rounded = geometry, scheme, False
+        self.in_features, self.out_features = geometry.in_features, geometry.out_features
+        P, G, V = geometry.slices, geometry.groups, geometry.vector_length
+        self.centroids = nn.Parameter(torch.zeros(P, scheme.activation_centroids, V, dtype=torch.float32))
+        self.codebooks = nn.Parameter(torch.zeros(G, P, scheme.weight_centroids, V, dtype=torch.float32))
+        self.scale = nn.Parameter(torch.ones(geometry.segments, dtype=torch.float32))
+        self.bias = nn.Parameter(torch.zeros(self.out_features, dtype=torch.float32)) if bias else None
+        self.register_buffer("indices", torch.zeros(self.out_features, P, dtype=torch.uint8))
+        self.register_buffer("offsets", torch.zeros(P, dtype=torch.float32))
+
+    @classmethod
+    def from_integer(cls, integer: IntegerLinear) -> "CodebookLinear":
+        layer = cls(integer.geometry, integer.scheme, integer.bias is not None).to(integer.scale.device)
+        state = integer.state_dict()
+        state["indices"] = unpack_indices(integer.indices, integer.geometry, integer.scheme)
+        layer.load_state_dict({name: state[name] for name in layer.state_dict()})
+        layer.rounded = True
+        return layer
+
+    @torch.no_grad()
+    def to_integer(self) -> IntegerLinear:
+        layer = IntegerLinear(self.geometry, self.scheme, self.bias is not None).to(self.scale.device)
+        packed = {
+            "tables": self._tables(),
+            "indices": pack_indices(self.indices, self.geometry, self.scheme),
+            "zero": self.scale * self.offsets.sum(),
+        }
+        layer.load_state_dict(self.state_dict() | packed)
+        return layer
+
+    def live_codebooks(self) -> Tensor:
+        """The codebooks with the geometry's zero centroids held at zero, whatever an optimiser does."""
+        if not self.geometry.zero_code_groups:
+            return self.codebooks
+        keep = self.codebooks.new_ones(self.geometry.groups, 1, self.scheme.weight_centroids, 1)
+        keep[list(self.geometry.zero_code_groups), :, -1] = 0
+        return self.codebooks * keep
+
+    def dense_weight(self) -> Tensor:
+        """The weight that the codebooks stand for: [M, P * V]."""
+        weight = decode_weight(self.indices, self.live_codebooks(), self.geometry, torch.float32)
+        return weight * self.scale.repeat_interleave(self.geometry.segment_rows)[:, None]
+
+    def codes(self, x: Tensor) -> Tensor:
+        return search(whole_slices(x.detach(), self.geometry), self.centroids.detach(), self.scheme.metric)
+
+    @torch.no_grad()
+    def _tables(self) -> Tensor:
+        step = self.offsets.new_ones(())  # the codebooks are kept in units of one table level
+        return build_tables(self.centroids, self.live_codebooks(), step, self.offsets, self.scheme.table_bits)
+
+    @torch.no_grad()
+    def _integer_output(self, codes_TP: Tensor) -> Tensor:
+        indices = pack_indices(self.indices, self.geometry, self.scheme)
+        bits = self.scheme.table_bits, self.scheme.index_bits
+        sums_TM = table_sums(codes_TP, self._tables(), indices, self.geometry.group_rows, *bits)
+        return scale_sums(sums_TM, self.scale, self.scale * self.offsets.sum())
+
+    def forward(self, x: Tensor) -> Tensor:
+        device = x.device.type
+        autocast = device != "meta" and torch.is_autocast_enabled(device)
+        dtype = torch.get_autocast_dtype(device) if autocast else x.dtype
+        codes_TP = self.codes(x)
+        quantized_TD = gather_centroids(codes_TP, self.centroids, dtype)
+        quantized_TD = _StraightThrough.apply(quantized_TD, whole_slices(x, self.geometry))
+        weight_MD = self.dense_weight().to(dtype)
+        if self.rounded:
+            y_TM = _KnownProduct.apply(quantized_TD, weight_MD, self._integer_output(codes_TP))
+        else:
+            y_TM = quantized_TD @ weight_MD.T
+        if self.bias is not None:
+            y_TM = y_TM + self.bias.to(dtype)
+        return y_TM.view(*x.shape[:-1], self.out_features)

@@ -1,0 +1,69 @@
+"""Causal attention in which every sequence may also see one pinned token, kept outside the cache."""
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from transformers import Cache
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Where a batch's tokens stand, for all layers."""
+
+    batch: int
+    length: int
+    cos: Tensor  # [batch or 1, 1, length, head_dim]
+    sin: Tensor
+    pinned_cos: Tensor  # position 0: all ones, unless the RoPE variant scales attention
+    key_mask: Tensor | None = None  # bool [batch, cached + length], false for padding
+    cache: Cache | None = None
+
+    def rotate(self, x: Tensor) -> Tensor:
+        first, second = x.chunk(2, dim=-1)
+        return x * self.cos.to(x.dtype) + torch.cat([-second, first], dim=-1) * self.sin.to(x.dtype)
+
+    def visible(self, keys: int, pinned: bool, window: int | None) -> Tensor:
+        """Which keys each query sees: bool [batch or 1, 1, length, pinned + keys]."""
+        real = self.key_mask
+        if real is None:
+            real = torch.ones(1, keys, dtype=torch.bool, device=self.cos.device)
+        if pinned:
+            real = F.pad(real, (1, 0), value=True)
+        slot = torch.arange(real.shape[1], device=real.device)
+        queries = slot[-self.length :, None]
+        visible = real[:, None] & (slot <= queries)
+        if window is not None:
+            position = real.cumsum(dim=1)  # padding takes no position
+            visible &= position[:, -self.length :, None] - position[:, None] < window
+        return (visible | (slot == queries))[:, None]  # padding sees itself, so that no row is empty
+
+
+def attend(
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    pinned: tuple[Tensor, Tensor] | None,
+    positions: Positions,
+    window: int | None,
+) -> Tensor:
+    """All are [batch, heads, tokens, head_dim], after RoPE. `pinned` is one token's key and value."""
+    keys = key.shape[2]
+    if pinned is not None:
+        key, value = (
+            torch.cat([first.expand(positions.batch, -1, -1, -1), rest], dim=2)
+            for first, rest in zip(pinned, (key, value), strict=True)
+        )
+    plain = positions.key_mask is None and (window is None or key.shape[2] <= window)
+    if plain and positions.length == 1:
+        return F.scaled_dot_product_attention(query, key, value, enable_gqa=True)
+    if plain and positions.length == keys:
+        # The fused causal kernels need as many queries as keys, so the pinned token gets a dummy query.
+        extra = key.shape[2] - keys
+        query = F.pad(query, (0, 0, extra, 0))
+        return F.scaled_dot_product_attention(query, key, value, is_causal=True, enable_gqa=True)[
+            :, :, extra:
+        ]
+    mask = positions.visible(keys, pinned is not None, window)
+    return F.scaled_dot_product_attention(query, key, value, attn_mask=mask, enable_gqa=True)

@@ -1,0 +1,102 @@
+"""One decoder layer, written as four projections and the steps between them.
+
+Tokens are flattened: `hidden` is [batch * length, hidden_size]. The layer-by-layer stages take the same steps
+one at a time, so they see exactly the inputs that inference gives.
+"""
+
+import torch
+from torch import Tensor, nn
+from transformers.modeling_layers import GradientCheckpointingLayer
+
+from lutllm_train.layers.codebook import CodebookLinear
+from lutllm_train.layers.integer import IntegerLinear
+from lutllm_train.layers.lut_linear import LUTLinear
+from lutllm_train.model.activations import ACTIVATIONS
+from lutllm_train.model.attention import Positions, attend
+from lutllm_train.model.config import LUTConfig
+from lutllm_train.scheme import PROJECTIONS
+
+
+class RMSNorm(nn.Module):
+    def __init__(self, size: int, eps: float) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.ones(size))
+        self.eps = eps
+
+    def forward(self, x: Tensor) -> Tensor:
+        wide = x.float()
+        normed = wide * torch.rsqrt(wide.square().mean(-1, keepdim=True) + self.eps)
+        return (normed * self.weight).to(x.dtype)
+
+
+def empty_projection(config: LUTConfig, name: str, form: str) -> nn.Module:
+    geometry, bias = config.geometry(name), config.has_bias(name)
+    sizes = geometry.in_features, geometry.out_features
+    if form == "dense":
+        return nn.Linear(*sizes, bias=bias)
+    if form in ("lut", "rounded_lut"):
+        return LUTLinear(*sizes, bias, scheme=config.lut_scheme.of(geometry), rounded=form == "rounded_lut")
+    return (CodebookLinear if form == "codebook" else IntegerLinear)(geometry, config.lut_scheme, bias)
+
+
+class Block(GradientCheckpointingLayer):
+    pinned: nn.Parameter | None  # this layer's input for the pinned token
+
+    def __init__(self, config: LUTConfig, index: int) -> None:
+        super().__init__()
+        self.config, self.index = config, index
+        self.attention_norm = RMSNorm(config.hidden_size, config.rms_norm_eps)
+        self.mlp_norm = RMSNorm(config.hidden_size, config.rms_norm_eps)
+        self.q_norm = RMSNorm(config.head_dim, config.rms_norm_eps) if config.qk_norm else None
+        self.k_norm = RMSNorm(config.head_dim, config.rms_norm_eps) if config.qk_norm else None
+        self.qkv, self.o, self.up_gate, self.down = (
+            empty_projection(config, name, config.form) for name in PROJECTIONS
+        )
+        self.pinned = (
+            None if config.pinned_token_id is None else nn.Parameter(torch.zeros(config.hidden_size))
+        )
+
+    def forward(self, hidden: Tensor, positions: Positions) -> Tensor:
+        x = self.enter(hidden)
+        for name in PROJECTIONS:
+            hidden, x = self.advance(name, hidden, getattr(self, name)(x), positions)
+        return hidden
+
+    def enter(self, hidden: Tensor) -> Tensor:
+        """The input of `qkv`. The pinned token, if there is one, is an extra last row."""
+        if self.pinned is not None:
+            hidden = torch.cat([hidden, self.pinned[None].to(hidden.dtype)])
+        return self.attention_norm(hidden)
+
+    def advance(self, name: str, hidden: Tensor, y: Tensor, positions: Positions) -> tuple[Tensor, Tensor]:
+        """From projection `name`'s output to the residual stream and the next projection's input."""
+        if name == "qkv":
+            return hidden, self._attention(y, positions)
+        if name == "up_gate":
+            up, gate = y.chunk(2, dim=-1)
+            return hidden, up * ACTIVATIONS[self.config.activation](gate)
+        hidden = hidden + y
+        return hidden, self.mlp_norm(hidden) if name == "o" else hidden
+
+    def heads(self, y: Tensor, batch: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Query, key and value before RoPE, [batch, heads, tokens, head_dim], from the output of `qkv`."""
+        config = self.config
+        by_kv_head = y.view(batch, len(y) // batch, config.num_key_value_heads, -1, config.head_dim)
+        value, key, query = by_kv_head.split([1, 1, by_kv_head.shape[3] - 2], dim=3)
+        if self.q_norm is not None and self.k_norm is not None:
+            query, key = self.q_norm(query), self.k_norm(key)
+        query, key, value = (part.flatten(2, 3).transpose(1, 2) for part in (query, key, value))
+        return query, key, value
+
+    def _attention(self, y: Tensor, positions: Positions) -> Tensor:
+        pinned = None
+        if self.pinned is not None:
+            y, last = y.split([len(y) - 1, 1])
+            _, key, value = self.heads(last, 1)
+            pinned = key * positions.pinned_cos.to(key.dtype), value
+        query, key, value = self.heads(y, positions.batch)
+        query, key = positions.rotate(query), positions.rotate(key)
+        if positions.cache is not None:
+            key, value = positions.cache.update(key, value, self.index)
+        window = self.config.attention_windows[self.index] if self.config.attention_windows else None
+        return attend(query, key, value, pinned, positions, window).transpose(1, 2).reshape(len(y), -1)

@@ -1,0 +1,39 @@
+"""Pin the first token.
+
+Language models park massive activations on a sequence's first token, and those would take the whole range of
+the tables. With one fixed token in that place they become constants, which the host supplies.
+"""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from lutllm_train.errors import LutllmError
+from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.model.config import LUTConfig
+
+
+def token_to_pin(config: LUTConfig, tokenizer: Any) -> int:
+    """The token that the model is most used to seeing before a text."""
+    for token in (
+        tokenizer.bos_token_id,
+        config.bos_token_id,
+        tokenizer.eos_token_id,
+        tokenizer.pad_token_id,
+    ):
+        if token is not None and 0 <= token < config.vocab_size:
+            return token
+    raise LutllmError("The tokenizer has no BOS, EOS or padding token to pin; use --no-precondition-pin.")
+
+
+@torch.no_grad()
+def pin_token(model: LUTForCausalLM, token: int) -> None:
+    """From now on the model reads every sequence as if `token` came before it."""
+    hidden = model.embed_tokens.weight[token : token + 1].clone()
+    positions = model.positions(torch.zeros(1, 1, dtype=torch.long, device=hidden.device), 1)
+    for block in model.blocks:
+        output = block(hidden, positions)
+        block.pinned, hidden = nn.Parameter(hidden[0]), output
+    model.pinned_output = nn.Parameter(hidden[0])
+    model.config.pinned_token_id = token
