@@ -1,0 +1,203 @@
+"""Score a model on a benchmark with lm-eval."""
+
+import os
+import random
+import statistics
+import sys
+from contextlib import redirect_stdout
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import torch
+from lm_eval.api.model import LM
+from lm_eval.evaluator import evaluate
+from lm_eval.models.huggingface import HFLM
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+from lutllm_train.errors import LutllmError
+from lutllm_train.eval.tasks import Benchmark
+
+SEED = 1234  # the stock command's, so that both draw the same shots
+RESAMPLES = 200  # a bootstrapped standard error is then good to 5%
+ROLLING_TOKENS = 2048  # lm-eval keeps all logits of a window: 25 GB at Qwen3's full length
+FRACTIONS = ("acc", "acc_norm", "exact_match")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Protocol:
+    """How a model is asked. None leaves a choice to the task."""
+
+    limit: int | None = None  # the first rows of each task, and of each task in a group
+    shots: int | None = None
+    max_new_tokens: int | None = None  # lowers a task's own cap, never raises it
+    max_length: int | None = None  # of prompt and answer together
+    chat_template: bool = False
+    thinking: bool = False
+    batch_size: int = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class TaskScore:
+    metric: str
+    score: float  # accuracies and SQuAD's F1 are percentages
+    stderr: float | None
+    higher_is_better: bool
+    rows: int
+    metrics: dict[str, float]  # all that lm-eval reports, on its own scales
+    protocol: dict[str, Any]  # as it came out for this task, with its data, version and first prompt
+    row_scores: list[float] = field(repr=False)  # empty unless `score` is their mean
+    row_chances: list[float] = field(repr=False)  # of a guess that ignores the question, where one is known
+
+    @property
+    def chance(self) -> float | None:
+        return statistics.fmean(self.row_chances) if self.row_chances else None
+
+    @property
+    def at_chance(self) -> bool:
+        """Less than two standard errors above a blind guess."""
+        return self.chance is not None and self.score - 2 * (self.stderr or 0) <= self.chance
+
+    def summary(self) -> dict[str, Any]:
+        figures = {name: value for name, value in asdict(self).items() if not name.startswith("row_")}
+        return figures | {"chance": self.chance, "at_chance": self.at_chance}
+
+
+def check_protocol(benchmark: Benchmark, protocol: Protocol, tokenizer: PreTrainedTokenizerBase) -> None:
+    if protocol.chat_template and not tokenizer.chat_template:
+        raise LutllmError(
+            f"{tokenizer.name_or_path} has no chat template. Drop --chat-template and --thinking."
+        )
+    if protocol.thinking and "enable_thinking" not in str(tokenizer.chat_template):
+        raise LutllmError(
+            f"The chat template of {tokenizer.name_or_path} has no thinking mode. Drop --thinking."
+        )
+    for task in benchmark.tasks.values():
+        stops = (task.config.generation_kwargs or {}).get("until", ())
+        if protocol.thinking and (task.OUTPUT_TYPE != "generate_until" or {"\n", "\n\n"} & set(stops)):
+            raise LutllmError(
+                f"{benchmark.name} leaves a model no room to think. Drop --thinking or that task."
+            )
+        if protocol.shots and protocol.shots > (available := len(task.fewshot_docs() or ())):
+            raise LutllmError(f"{task.task_name} has {available} rows to draw shots from. Lower --shots.")
+
+
+def score_model(
+    model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, benchmark: Benchmark, protocol: Protocol
+) -> TaskScore:
+    check_protocol(benchmark, protocol, tokenizer)
+    is_rolling = any(task.OUTPUT_TYPE == "loglikelihood_rolling" for task in benchmark.tasks.values())
+    positions = model.config.max_position_embeddings
+    lm = HFLM(
+        model,
+        backend="causal",
+        tokenizer=tokenizer,
+        batch_size=1 if is_rolling else protocol.batch_size,
+        max_length=min(protocol.max_length or (ROLLING_TOKENS if is_rolling else positions), positions),
+        enable_thinking=protocol.thinking,
+        think_end_token="</think>" if protocol.thinking else None,
+    )
+    return score_lm(lm, benchmark, protocol)
+
+
+def score_lm(lm: LM, benchmark: Benchmark, protocol: Protocol) -> TaskScore:
+    task = next(iter(benchmark.tasks.values()))
+    max_length = getattr(lm, "max_length", None)
+    own_settings = [
+        (each.config.num_fewshot, each.config.generation_kwargs) for each in benchmark.tasks.values()
+    ]
+    try:
+        for each in benchmark.tasks.values():
+            _apply(protocol, each, max_length)
+        os.environ.setdefault("DISABLE_MULTIPROC", "1")  # or lm-eval forks a pool for a second of resampling
+        random.seed(0)
+        torch.manual_seed(SEED)
+        with redirect_stdout(sys.stderr):
+            results: Any = evaluate(
+                lm,
+                {"tasks": dict(benchmark.tasks), "groups": benchmark.groups},
+                limit=protocol.limit,
+                bootstrap_iters=RESAMPLES,
+                apply_chat_template=protocol.chat_template,
+                fewshot_as_multiturn=protocol.chat_template,
+            )
+        used = asdict(protocol) | {
+            "shots": task.config.num_fewshot,
+            "max_new_tokens": (task.config.generation_kwargs or {}).get("max_gen_toks"),
+            "max_length": max_length,
+            "batch_size": getattr(lm, "batch_size", None),
+            "data": benchmark.data,
+            "task_version": str(task.VERSION),
+            "first_prompt": task.instances[0].args[0]
+            if task.OUTPUT_TYPE != "loglikelihood_rolling"
+            else None,
+        }
+    finally:
+        for each, settings in zip(benchmark.tasks.values(), own_settings, strict=True):
+            each.config.num_fewshot, each.config.generation_kwargs = settings
+    return _summarise(results, benchmark, used)
+
+
+def _apply(protocol: Protocol, task: Any, max_length: int | None) -> None:
+    config = task.config
+    takes_shots = config.num_fewshot != 0 and task.OUTPUT_TYPE != "loglikelihood_rolling"
+    config.num_fewshot = (
+        protocol.shots if protocol.shots is not None and takes_shots else config.num_fewshot or 0
+    )
+    task.set_fewshot_seed(SEED)
+    if task.OUTPUT_TYPE == "generate_until":
+        new_tokens = min(
+            config.generation_kwargs.get("max_gen_toks", 256), protocol.max_new_tokens or sys.maxsize
+        )
+        if max_length is not None and new_tokens >= max_length:
+            raise LutllmError(
+                f"{task.task_name} generates up to {new_tokens} tokens, which leaves no room for a prompt "
+                f"in {max_length}. Lower --max-new-tokens."
+            )
+        config.generation_kwargs = config.generation_kwargs | {"max_gen_toks": new_tokens}
+
+
+def _summarise(results: dict, benchmark: Benchmark, protocol: dict[str, Any]) -> TaskScore:
+    reported = {
+        key: float(value)
+        for key, value in results["results"][benchmark.name].items()
+        if "," in key and isinstance(value, int | float)
+    }
+    task = next(iter(benchmark.tasks.values()))
+    metric, _, answer_filter = next(iter(reported)).partition(",")
+    samples = [
+        sample
+        for name in benchmark.tasks
+        for sample in results["samples"][name]
+        if sample["filter"] == answer_filter and metric in sample
+    ]
+    values = [sample[metric] for sample in samples]
+    scale = 100 if metric in FRACTIONS else 1
+    stderr = reported.get(f"{metric}_stderr,{answer_filter}")
+    if stderr is None and len(values) > 1:  # lm-eval has none for perplexities, or for one row a subject
+        aggregate, draw = task.aggregation()[metric], random.Random(0)
+        stderr = statistics.stdev(aggregate(draw.choices(values, k=len(values))) for _ in range(RESAMPLES))
+    is_mean = metric in FRACTIONS or benchmark.name == "squadv2"
+    return TaskScore(
+        metric=metric,
+        score=scale * reported[f"{metric},{answer_filter}"],
+        stderr=None if stderr is None else scale * stderr,
+        higher_is_better=task.higher_is_better().get(metric) is not False,
+        rows=len(samples),
+        metrics={key.removesuffix(",none"): value for key, value in reported.items()},
+        protocol=protocol,
+        row_scores=[scale * float(value) for value in values] if is_mean else [],
+        row_chances=_blind_scores(benchmark.name, task.OUTPUT_TYPE, samples) if is_mean else [],
+    )
+
+
+def _blind_scores(name: str, output_type: str, samples: list[dict]) -> list[float]:
+    """Always abstain, pick an option at random, or always answer the majority class."""
+    if name == "squadv2":
+        return [100.0 * ("NoAns_f1" in sample) for sample in samples]
+    if name.startswith("mmlu_pro"):
+        return [100 / len(sample["doc"]["options"]) for sample in samples]
+    targets = [sample["target"] for sample in samples]
+    if output_type == "multiple_choice" and all(type(target) is int for target in targets):
+        majority = statistics.mode(targets)
+        return [100.0 * (target == majority) for target in targets]
+    return []

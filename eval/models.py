@@ -1,0 +1,35 @@
+"""Open anything that can be scored: a stock model, a checkpoint of any stage, or an export."""
+
+from importlib.metadata import version
+from pathlib import Path
+
+import torch
+from transformers import PreTrainedModel
+
+from lutllm_train.model.checkpoint import load_model
+
+
+def is_export(name: str) -> bool:
+    return (Path(name) / "manifest.json").is_file()
+
+
+def load_for_scoring(name: str) -> PreTrainedModel:
+    """In FP32, since one rounding difference can flip an index. On the GPU if there is one."""
+    if is_export(name):
+        from lutllm_train.export import load_export
+
+        return load_export(Path(name)).eval()
+    return load_model(name).to("cuda" if torch.cuda.is_available() else "cpu").eval()
+
+
+def describe(name: str, model: PreTrainedModel) -> dict[str, str]:
+    stages = getattr(model.config, "stages", None)
+    return {
+        "model": name,
+        "stage": "export" if is_export(name) else stages[-1] if stages else "original",
+        "form": getattr(model.config, "form", "dense"),
+    }
+
+
+def versions() -> dict[str, str]:
+    return {name: version(name) for name in ("lutllm-train", "lm-eval", "transformers", "datasets", "torch")}

@@ -1,0 +1,143 @@
+"""Perplexity on windows of text, and the KL divergence from a baseline."""
+
+import logging
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import torch
+from jinja2 import TemplateError
+from torch import Tensor
+from tqdm import tqdm
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+from lutllm_train.data.documents import Document, Example
+from lutllm_train.errors import LutllmError
+
+logger = logging.getLogger(__name__)
+
+STEP_TOKENS = 256  # logits exist for this many positions at a time
+SPREAD_TOKENS = 1 << 22  # a limited run spreads its windows over this much of an endless stream
+
+
+@dataclass(frozen=True, kw_only=True)
+class TextScore:
+    """Standard errors are over windows, and None for a single window. KL is in nats per token."""
+
+    windows: int
+    tokens: int
+    perplexity: float
+    perplexity_stderr: float | None
+    baseline_perplexity: float | None = None
+    baseline_perplexity_stderr: float | None = None
+    ratio: float | None = None
+    ratio_stderr: float | None = None
+    kl: float | None = None
+    kl_stderr: float | None = None
+
+
+def text_windows(
+    documents: Iterable[Document], tokenizer: PreTrainedTokenizerBase, length: int, limit: int | None = None
+) -> Tensor:
+    """[N, length] tokens: all non-overlapping windows, or `limit` of them, evenly spaced.
+
+    Texts run on across windows. A chat or an example that crosses a window's end is cut there, so that the
+    next window starts with a whole one.
+    """
+    windows: list[Tensor] = []
+    pending: list[int] = []
+    for document in documents:
+        pending += _encode(document, tokenizer)
+        if len(pending) < length:
+            continue
+        whole = len(pending) // length * length if isinstance(document, str) else length
+        windows += torch.tensor(pending[:whole]).view(-1, length)
+        pending = pending[whole:] if isinstance(document, str) else []
+        if limit and len(windows) >= max(limit, SPREAD_TOKENS // length):
+            logger.info("The windows come from the first %d tokens.", len(windows) * length)
+            break
+    if not windows:
+        if len(pending) < 2:
+            raise LutllmError("The text is under two tokens long, so nothing is predicted. Give more text.")
+        logger.warning("The text has only %d tokens: scoring it as one short window.", len(pending))
+        return torch.tensor([pending])
+    count = min(limit or len(windows), len(windows))
+    return torch.stack([windows[i * len(windows) // count] for i in range(count)])
+
+
+def _encode(document: Document, tokenizer: PreTrainedTokenizerBase) -> list[int]:
+    if isinstance(document, list):
+        try:
+            text = str(tokenizer.apply_chat_template(document, tokenize=False))
+        except (TemplateError, ValueError) as error:
+            cause = f"refuses them ({error})" if tokenizer.chat_template else "is missing"
+            raise LutllmError(
+                f"The data holds chats, but the model's chat template {cause}. Give plain text instead."
+            ) from error
+    else:
+        text = document.prompt + document.completion if isinstance(document, Example) else document
+        text += "" if text.endswith("\n") else "\n\n"
+    return tokenizer.encode(text, add_special_tokens=False, verbose=False)
+
+
+@torch.no_grad()
+def score_windows(
+    model: PreTrainedModel,
+    windows_NT: Tensor,
+    baseline: PreTrainedModel | None = None,
+    *,
+    first_token: int | None = None,
+) -> TextScore:
+    """Score each window from its second token on. Put the models in eval mode and FP32 first.
+
+    Both models read one more token in front: the pinned token if either has one, or else `first_token`.
+    A window that starts with that token does not get it twice.
+    """
+    models = [model] if baseline is None else [model, baseline]
+    pinned = [getattr(each.config, "pinned_token_id", None) for each in models]
+    first_token = next((token for token in pinned if token is not None), first_token)
+    totals_N3 = torch.zeros(len(windows_NT), 3, dtype=torch.float64)  # loss, baseline's loss, KL
+    for window, total in zip(tqdm(windows_NT, desc="Scoring", leave=False), totals_N3, strict=True):
+        streams = [_log_probabilities(each, window, first_token) for each in models]
+        scored = 1
+        for steps in zip(*streams, strict=True):
+            steps_SV = [step.to(model.device) for step in steps]
+            targets = window[scored : scored + len(steps[0]), None].to(model.device)
+            scored += len(targets)
+            for i, step_SV in enumerate(steps_SV):
+                total[i] -= step_SV.gather(1, targets).sum().item()
+            if baseline is not None:
+                ours, theirs = steps_SV
+                total[2] += (theirs - ours).mul_(theirs.exp()).sum().item()
+    if not totals_N3.isfinite().all():
+        raise LutllmError("A model's logits are not finite, so it has no perplexity. Check its weights.")
+    predicted = windows_NT.shape[1] - 1
+    loss, baseline_loss, kl = (totals_N3 / predicted).T
+    figures = _exp_mean("perplexity", loss)
+    if baseline is not None:
+        figures |= _exp_mean("baseline_perplexity", baseline_loss) | _exp_mean("ratio", loss - baseline_loss)
+        figures |= {"kl": kl.mean().item(), "kl_stderr": _stderr(kl)}
+    return TextScore(windows=len(windows_NT), tokens=len(windows_NT) * predicted, **figures)
+
+
+def _log_probabilities(model: PreTrainedModel, window: Tensor, first_token: int | None) -> Iterator[Tensor]:
+    """[S, vocabulary] for the tokens of window[1:], a step at a time."""
+    inputs = window[:-1].to(model.device, torch.long)
+    skip = int(first_token is not None and window[0].item() != first_token)
+    if skip:
+        inputs = torch.cat([inputs.new_tensor([first_token]), inputs])
+    cache = None
+    for step in inputs.split(STEP_TOKENS):
+        output = model(step[None], cache=cache, use_cache=len(inputs) > STEP_TOKENS)
+        cache = output.cache
+        yield output.logits[0, skip:].float().log_softmax(-1)
+        skip = 0
+
+
+def _stderr(values: Tensor) -> float | None:
+    return values.std().item() / math.sqrt(len(values)) if len(values) > 1 else None
+
+
+def _exp_mean(name: str, values: Tensor) -> dict:
+    value, stderr = values.mean().exp().item(), _stderr(values)
+    return {name: value, f"{name}_stderr": None if stderr is None else value * stderr}

@@ -1,0 +1,43 @@
+"""How much of a baseline's score a model keeps."""
+
+import math
+import statistics
+from dataclasses import dataclass
+
+from lutllm_train.eval.harness import TaskScore
+
+
+@dataclass(frozen=True)
+class Retention:
+    """Percentages. None where the baseline has nothing to keep."""
+
+    retention: float | None
+    retention_stderr: float | None
+    lead_retention: float | None  # of the baseline's lead over a blind guess
+    lead_retention_stderr: float | None
+
+
+def retention(model: TaskScore, baseline: TaskScore) -> Retention:
+    if not baseline.row_scores:
+        return Retention(None, None, None, None)
+    kept = _paired_ratio(model.row_scores, baseline.row_scores)
+    if baseline.chance is None or baseline.at_chance:
+        return Retention(*kept, None, None)
+    guesses = baseline.row_chances
+    leads = [
+        [row - guess for row, guess in zip(each.row_scores, guesses, strict=True)]
+        for each in (model, baseline)
+    ]
+    return Retention(*kept, *_paired_ratio(*leads))
+
+
+def _paired_ratio(top: list[float], bottom: list[float]) -> tuple[float | None, float | None]:
+    """mean(top) / mean(bottom), with the delta method's standard error: both come from the same rows."""
+    denominator = statistics.fmean(bottom)
+    if denominator <= 0:
+        return None, None
+    ratio = statistics.fmean(top) / denominator
+    if len(top) < 2:
+        return 100 * ratio, None
+    spread = statistics.stdev(a - ratio * b for a, b in zip(top, bottom, strict=True))
+    return 100 * ratio, 100 * spread / math.sqrt(len(top)) / denominator

@@ -1,0 +1,157 @@
+"""`lutllm eval`: what did a conversion cost?"""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import click
+from rich.console import Console
+from rich.table import Table
+
+from lutllm_train.cli.scoring import figure, plan_tasks, task_options
+from lutllm_train.errors import LutllmError
+
+
+@click.command("eval")
+@click.argument("model_name", metavar="MODEL")
+@click.option("--text", metavar="SOURCE", help="Score perplexity on a file, a folder or a hub data set.")
+@click.option("--column", help="The column of --text to read.")
+@click.option(
+    "--window", type=click.IntRange(min=2), default=256, show_default=True, help="Tokens in a window."
+)
+@click.option("--tasks", metavar="A,B", help="Score these lm-eval tasks.")
+@click.option(
+    "--baseline", "baseline_name", metavar="MODEL", help="Score this model the same way, and compare."
+)
+@task_options
+def command(
+    model_name: str,
+    text: str | None,
+    column: str | None,
+    window: int,
+    tasks: str | None,
+    baseline_name: str | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Score a model on text or on lm-eval tasks.
+
+    MODEL is a hub name, a model folder, a checkpoint of any stage, or an export.
+    """
+    if text is None and tasks is None:
+        raise click.UsageError("Give --text, --tasks or both.")
+    from lutllm_train.data.documents import read_documents
+    from lutllm_train.eval.models import describe, load_for_scoring, versions
+    from lutllm_train.eval.perplexity import score_windows, text_windows
+    from lutllm_train.model.checkpoint import load_tokenizer
+
+    names = [model_name] if baseline_name is None else [model_name, baseline_name]
+    plan = [] if tasks is None else plan_tasks(tasks, **options)
+    tokenizers = [load_tokenizer(name) for name in names]
+    _check_plan(plan, tokenizers)
+    if text is not None:
+        if tokenizers[0].get_vocab() != tokenizers[-1].get_vocab():
+            raise LutllmError(
+                f"{model_name} and {baseline_name} have different vocabularies, so their perplexities do not "
+                "compare. Use the model's original as --baseline, or --tasks wikitext."
+            )
+        windows = text_windows(read_documents(text, column=column), tokenizers[0], window, options["limit"])
+    models = [load_for_scoring(name) for name in names]
+
+    report: dict[str, Any] = describe(model_name, models[0])
+    report["baseline"] = baseline_name and describe(baseline_name, models[1])
+    if text is not None:
+        _check_comparable(models, windows.shape[1])
+        bos = tokenizers[0].bos_token_id
+        first_token = bos if tokenizers[0].encode("a")[0] == bos else None
+        report |= {"text": text, "window": windows.shape[1]}
+        report |= asdict(score_windows(models[0], windows, *models[1:], first_token=first_token))
+    if plan:
+        report["tasks"] = _score_tasks(plan, models, tokenizers)
+    report["versions"] = versions()
+
+    if as_json:
+        click.echo(json.dumps(report, indent=2))
+        return
+    click.echo(f"{model_name} (stage: {report['stage']}, form: {report['form']})")
+    if text is not None:
+        Console().print(_text_table(report))
+    if plan:
+        Console().print(_task_table(report))
+
+
+def _check_plan(plan: list, tokenizers: list) -> None:
+    for benchmark, protocol in plan:
+        from lutllm_train.eval.harness import check_protocol
+
+        for tokenizer in tokenizers:
+            check_protocol(benchmark, protocol, tokenizer)
+
+
+def _check_comparable(models: list, window: int) -> None:
+    if window > (positions := min(model.config.max_position_embeddings for model in models)):
+        raise LutllmError(
+            f"A window of {window} tokens exceeds the model's {positions} positions. Lower --window."
+        )
+    if len(sizes := {model.config.vocab_size for model in models}) > 1:
+        raise LutllmError(
+            f"The models predict {min(sizes)} and {max(sizes)} tokens, so there is no KL between them. "
+            "Score them one at a time."
+        )
+
+
+def _score_tasks(plan: list, models: list, tokenizers: list) -> dict[str, dict]:
+    from lutllm_train.eval.harness import score_model
+    from lutllm_train.eval.retention import retention
+
+    results = {}
+    for benchmark, protocol in plan:
+        score, *baseline = (
+            score_model(*pair, benchmark, protocol) for pair in zip(models, tokenizers, strict=True)
+        )
+        results[benchmark.name] = score.summary()
+        if baseline:
+            results[benchmark.name] |= {
+                "baseline": baseline[0].summary(),
+                **asdict(retention(score, *baseline)),
+            }
+        click.echo(f"{benchmark.name}: {figure(score.score, score.stderr)}", err=True)
+    return results
+
+
+def _text_table(report: dict) -> Table:
+    table = Table("Measure", "Value", caption=f"{report['windows']} windows of {report['window']} tokens")
+    labels = {
+        "perplexity": "Perplexity",
+        "baseline_perplexity": "Baseline's perplexity",
+        "ratio": "Ratio",
+        "kl": "KL, nats per token",
+    }
+    for key, label in labels.items():
+        if report[key] is not None:
+            table.add_row(label, figure(report[key], report[f"{key}_stderr"], digits=3))
+    return table
+
+
+def _task_table(report: dict) -> Table:
+    compared = ["Baseline", "Kept, %"] if report["baseline"] else []
+    protocol = next(iter(report["tasks"].values()))["protocol"]
+    prompts = f"chat template, thinking {'on' if protocol['thinking'] else 'off'}"
+    caption = f"lm-eval {report['versions']['lm-eval']}, {prompts if protocol['chat_template'] else 'plain prompts'}"
+    table = Table("Task", "Metric", "Rows", "Shots", "Chance", "Score", *compared, caption=caption, box=None)
+    for name, task in report["tasks"].items():
+        cells = [
+            name,
+            task["metric"],
+            str(task["rows"]),
+            str(task["protocol"]["shots"]),
+            figure(task["chance"]),
+        ]
+        cells.append(figure(task["score"], task["stderr"]))
+        if compared:
+            cells += [
+                figure(task["baseline"]["score"], task["baseline"]["stderr"]),
+                figure(task["retention"]),
+            ]
+        table.add_row(*cells)
+    return table

@@ -1,0 +1,78 @@
+"""What the commands that score on lm-eval tasks share: their options, and how a figure is written."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from lutllm_train.errors import LutllmError
+
+if TYPE_CHECKING:
+    from lutllm_train.eval.harness import Protocol
+    from lutllm_train.eval.tasks import Benchmark
+
+COUNT = click.IntRange(min=1)
+FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
+
+
+def _parse_limits(
+    _context: click.Context, _option: click.Parameter, values: tuple[str, ...]
+) -> dict[str, int]:
+    pairs = [pair.partition("=")[::2] for value in values for pair in value.split(",")]
+    if not all(count.strip().isdecimal() and int(count) > 0 for _, count in pairs):
+        raise click.BadParameter("write TASK=ROWS, such as mmlu_pro=2,squadv2=100")
+    return {name.strip(): int(count) for name, count in pairs}
+
+
+TASK_OPTIONS = [
+    click.option("--data-dir", type=FOLDER, help="Read <task>/<split>.jsonl from here, not from the hub."),
+    click.option(
+        "--limit", type=COUNT, help="Windows of text, or rows of each task (mmlu_pro: of each subject)."
+    ),
+    click.option(
+        "--task-limit",
+        metavar="TASK=ROWS",
+        multiple=True,
+        callback=_parse_limits,
+        help="--limit for one task.",
+    ),
+    click.option(
+        "--shots", type=click.IntRange(min=0), help="Examples in each prompt.  [default: the task's]"
+    ),
+    click.option("--max-new-tokens", type=COUNT, help="Cap on a generated answer.  [default: the task's]"),
+    click.option("--max-length", type=click.IntRange(min=2), help="Cap on the tokens of prompt and answer."),
+    click.option("--chat-template", is_flag=True, help="Put prompts in the model's chat template."),
+    click.option("--thinking", is_flag=True, help="Turn Qwen3's thinking mode on. Implies --chat-template."),
+    click.option("--batch-size", type=COUNT, default=8, show_default=True, help="Rows scored at once."),
+    click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),
+]
+
+
+def task_options(command: Callable) -> Callable:
+    for option in reversed(TASK_OPTIONS):
+        command = option(command)
+    return command
+
+
+def plan_tasks(
+    tasks: str, *, data_dir: Path | None, task_limit: dict[str, int], **settings: Any
+) -> list[tuple["Benchmark", "Protocol"]]:
+    """Load the tasks and settle how each is asked, before any model is loaded."""
+    from lutllm_train.eval.harness import Protocol
+    from lutllm_train.eval.tasks import load_benchmarks
+
+    if not (names := [name.strip() for name in tasks.split(",") if name.strip()]):
+        raise LutllmError("--tasks names no task. Write it as --tasks sst2,rte.")
+    benchmarks = load_benchmarks(names, data_dir)
+    if unknown := set(task_limit) - {benchmark.name for benchmark in benchmarks}:
+        raise LutllmError(f"--task-limit names {min(unknown)}, which is not scored. Add it to --tasks.")
+    settings["chat_template"] |= settings["thinking"]
+    limit = settings.pop("limit")
+    return [(each, Protocol(limit=task_limit.get(each.name, limit), **settings)) for each in benchmarks]
+
+
+def figure(value: float | None, stderr: float | None = None, digits: int = 1) -> str:
+    if value is None:
+        return "-"
+    return f"{value:.{digits}f}" + ("" if stderr is None else f" ± {stderr:.{digits}f}")
