@@ -1,13 +1,15 @@
-"""k-means for every slice at once."""
+"""k-means for every slice at once. A point of weight zero is ignored, whatever it holds."""
 
 import torch
 from torch import Tensor
 
+from lutllm_train.errors import LutllmError
+from lutllm_train.kernels.backend import dispatched
 from lutllm_train.kernels.centroids import centroid_sums, gather_centroids
+from lutllm_train.kernels.checks import check_centroids, check_count, check_metric, check_shape
 from lutllm_train.kernels.search import search
 
 
-@torch.no_grad()
 def seed_centroids(
     points_TD: Tensor,
     centroids: int,
@@ -15,21 +17,23 @@ def seed_centroids(
     generator: torch.Generator,
     weights_TP: Tensor | None = None,
 ) -> Tensor:
-    points = points_TD.float().unflatten(1, (-1, vector_length))
-    tokens, slices, _ = points.shape
-    draws = torch.rand(centroids, slices, generator=generator).to(points.device)
-    weights = points.new_ones(tokens, slices) if weights_TP is None else weights_TP.float()
-    every = torch.arange(slices, device=points.device)
-    seeds, nearest = [], None
-    for draw in draws:
-        mass = (weights if nearest is None else weights * nearest).cumsum(0)
-        seeds.append(points[(mass <= draw * mass[-1]).sum(0).clamp(max=tokens - 1), every])
-        distance = (points - seeds[-1]).square().sum(-1)
-        nearest = distance if nearest is None else torch.minimum(nearest, distance)
-    return torch.stack(seeds, 1)
+    """k-means++ seeds, f32 [P, A, V]. `generator` is a CPU generator, whatever the points' device.
+
+    A slice with fewer distinct points than centroids repeats its last seed.
+    """
+    check_count(centroids)
+    check_shape("points", points_TD, None, None)
+    channels = points_TD.shape[1]
+    if not 0 < vector_length <= channels or channels % vector_length:
+        raise LutllmError(
+            f"{channels} channels do not divide into slices of {vector_length}; pad with zeros."
+        )
+    slices = channels // vector_length
+    _check_points(points_TD, weights_TP, slices)
+    draws_PA = torch.rand(slices, centroids, generator=generator, dtype=torch.float32, device="cpu")
+    return _seed_centroids(points_TD, draws_PA, weights_TP)
 
 
-@torch.no_grad()
 def kmeans(
     points_TD: Tensor,
     initial_PAV: Tensor,
@@ -38,21 +42,86 @@ def kmeans(
     weights_TP: Tensor | None = None,
     frozen_PA: Tensor | None = None,
 ) -> Tensor:
+    """Lloyd's iterations, f32 [P, A, V]: assign by `metric`, then move each centroid to its weighted mean.
+
+    Frozen centroids stay where they are. Empty ones move onto the points of largest weighted squared error.
+    """
+    slices, count, length = check_centroids(initial_PAV)
+    check_shape("points", points_TD, None, slices * length)
+    _check_points(points_TD, weights_TP, slices)
+    check_metric(metric)
+    if frozen_PA is not None:
+        check_shape("frozen", frozen_PA, slices, count)
+    return _kmeans(points_TD, initial_PAV, iterations, metric, weights_TP, frozen_PA)
+
+
+@torch.no_grad()
+def seed_centroids_reference(points_TD: Tensor, draws_PA: Tensor, weights_TP: Tensor | None) -> Tensor:
+    points_TPV, weights = _weighted(points_TD, weights_TP, len(draws_PA))
+    every_P = torch.arange(len(draws_PA), device=points_TD.device)
+    chosen_P, mass_TP = torch.zeros_like(every_P), weights
+    seeds: list[Tensor] = []
+    for draw_P in draws_PA.to(points_TD.device, non_blocking=True).T:
+        # In whole numbers: a GPU's running sum of floats is not the same from run to run.
+        running_TP = (mass_TP / mass_TP.amax(0) * 2**30).nan_to_num(0).long().cumsum(0)
+        whole_P = running_TP[-1]
+        target_P = torch.minimum((draw_P * whole_P).long(), whole_P - 1)
+        chosen_P = torch.where(whole_P > 0, (running_TP <= target_P).sum(0), chosen_P)
+        seeds.append(points_TPV[chosen_P, every_P])
+        errors_TP = weights * (points_TPV - seeds[-1]).square().sum(-1)
+        mass_TP = errors_TP if len(seeds) == 1 else torch.minimum(mass_TP, errors_TP)
+    return torch.stack(seeds, 1)
+
+
+@torch.no_grad()
+def kmeans_reference(
+    points_TD: Tensor,
+    initial_PAV: Tensor,
+    iterations: int,
+    metric: str,
+    weights_TP: Tensor | None,
+    frozen_PA: Tensor | None,
+) -> Tensor:
     slices, count, length = initial_PAV.shape
-    points, centroids = points_TD.float(), initial_PAV.float().clone()
-    weights = points.new_ones(len(points), slices) if weights_TP is None else weights_TP.float()
-    free = torch.ones_like(centroids[..., 0], dtype=torch.bool) if frozen_PA is None else ~frozen_PA
-    every = torch.arange(slices, device=points.device)
+    points_TPV, weights = _weighted(points_TD, weights_TP, slices)
+    points, weighted = points_TPV.flatten(1), (points_TPV * weights[..., None]).flatten(1)
+    centroids = initial_PAV.to(torch.float32, copy=True)
+    free_PA = torch.ones_like(centroids[..., 0], dtype=torch.bool) if frozen_PA is None else ~frozen_PA.bool()
     for _ in range(iterations):
-        codes = search(points, centroids, metric)
-        mass = centroid_sums(weights, codes, count)
-        means = centroid_sums(points * weights.repeat_interleave(length, 1), codes, count) / mass
-        errors = (points - gather_centroids(codes, centroids, torch.float32)).square()
-        worst = (errors.unflatten(1, (slices, length)).sum(-1) * weights).argmax(0)
-        empty = free & (mass[..., 0] == 0)
-        first = empty & (empty.cumsum(1) == 1)
-        centroids = torch.where((free & ~empty)[..., None], means, centroids)
-        centroids = torch.where(
-            first[..., None], points.unflatten(1, (slices, length))[worst, every, None], centroids
+        codes_TP = search(points, centroids, metric)
+        mass_PA1 = centroid_sums(weights, codes_TP, count)
+        empty_PA = free_PA & (mass_PA1[..., 0] == 0)
+
+        # The k-th empty centroid takes the k-th worst point, if there is one with any error.
+        gaps_TPV = points_TPV - gather_centroids(codes_TP, centroids, torch.float32).view(points_TPV.shape)
+        errors, worst = (gaps_TPV.square().sum(-1) * weights).T.topk(min(count, len(points)))
+        turn_PA = empty_PA.cumsum(1) - 1
+        rank_PA = turn_PA.clamp(0, worst.shape[1] - 1)
+        revived_PA = empty_PA & (turn_PA == rank_PA) & (errors.gather(1, rank_PA) > 0)
+        homes = points_TPV.transpose(0, 1).gather(
+            1, worst.gather(1, rank_PA)[..., None].expand(-1, -1, length)
         )
-    return centroids
+
+        means = centroid_sums(weighted, codes_TP, count) / mass_PA1
+        centroids = torch.where((free_PA & ~empty_PA)[..., None], means, centroids)
+        centroids = torch.where(revived_PA[..., None], homes, centroids)
+    return centroids.contiguous()
+
+
+def _weighted(points_TD: Tensor, weights_TP: Tensor | None, slices: int) -> tuple[Tensor, Tensor]:
+    points_TPV = points_TD.float().unflatten(1, (slices, -1))
+    if weights_TP is None:
+        return points_TPV, points_TPV.new_ones(len(points_TD), slices)
+    live_TP = weights_TP > 0
+    return points_TPV.where(live_TP[..., None], 0), weights_TP.float().where(live_TP, 0)
+
+
+def _check_points(points_TD: Tensor, weights_TP: Tensor | None, slices: int) -> None:
+    if not points_TD.shape[0]:
+        raise LutllmError("There are no points to fit centroids to; give at least one.")
+    if weights_TP is not None:
+        check_shape("weights", weights_TP, points_TD.shape[0], slices)
+
+
+_seed_centroids = dispatched(seed_centroids_reference)
+_kmeans = dispatched(kmeans_reference)

@@ -1,8 +1,54 @@
-"""The lookup layer's fused forward and backward."""
+"""The lookup layer's fused forward and backward. The 1D tables never exist, nor does the search's distance.
 
+With float tables, the sum of table entries is `quantized input @ weight.T`. So the references here gather
+and call a dense matmul, which is also the CPU path and the rival that a Triton kernel has to beat.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
 from torch import Tensor
 
+from lutllm_train.kernels.backend import dispatched, operator
 from lutllm_train.kernels.centroids import centroid_sums, gather_centroids
+from lutllm_train.kernels.checks import check_bytes, check_centroids, check_shape
+from lutllm_train.kernels.rounding import round_entries
+from lutllm_train.kernels.search import search
+from lutllm_train.kernels.tables import ordered_dot
+
+Gradients = tuple[Tensor, Tensor, Tensor]
+
+
+def lut_linear(
+    x_TD: Tensor,
+    centroids_PAV: Tensor,
+    weight_MD: Tensor,
+    *,
+    metric: str = "chebyshev",
+    table_range: Tensor | None = None,
+    input_grad: float = 1.0,
+    centroid_grad: float = 1.0,
+) -> tuple[Tensor, Tensor]:
+    """Search, then sum table entries: the output [T, M] and the codes [T, P].
+
+    With `table_range` (low, high), entries are rounded to 8 bits over that range. Backward passes straight
+    through search and rounding, and scales what reaches the input and the centroids by the two factors.
+    It keeps the codes, and not the input.
+    """
+    codes_TP = search(x_TD, centroids_PAV, metric)
+    check_shape("weight", weight_MD, None, x_TD.shape[1])
+    device, dtype = x_TD.device.type, x_TD.dtype
+    if device != "meta" and torch.is_autocast_enabled(device) and dtype != torch.float64:
+        dtype = torch.get_autocast_dtype(device)
+    if table_range is None:
+        weight_MD = weight_MD.to(dtype)  # once, for both passes
+    else:
+        check_shape("table_range", table_range, 2)
+    y_TM = _gather_reduce(
+        codes_TP, x_TD, centroids_PAV, weight_MD, table_range, dtype, input_grad, centroid_grad
+    )
+    return y_TM, codes_TP
 
 
 def lut_linear_backward(
@@ -10,11 +56,137 @@ def lut_linear_backward(
     codes_TP: Tensor,
     centroids_PAV: Tensor,
     weight_MD: Tensor,
-    needs: tuple[bool, bool, bool] = (True, True, True),
+    needs: Sequence[bool] = (True, True, True),
+) -> Gradients:
+    """The straight-through gradients of the input, the centroids (f32) and the weight.
+
+    The weight's is taken at the quantized input. A gradient that `needs` leaves out comes back empty.
+    """
+    slices, _, length = check_centroids(centroids_PAV)
+    check_bytes("codes", codes_TP, None, slices)
+    check_shape("weight", weight_MD, None, slices * length)
+    check_shape("grad", grad_TM, codes_TP.shape[0], weight_MD.shape[0])
+    return _fused_backward(
+        grad_TM.detach(), codes_TP, centroids_PAV.detach(), weight_MD.detach(), list(needs)
+    )
+
+
+def table_grid(table_range: Tensor) -> tuple[Tensor, Tensor]:
+    """The step and offset that put 256 levels on (low, high)."""
+    low, high = table_range.float()
+    step = (high - low) / 255
+    step = step.where(step > 0, 1)  # equal entries all take level 0, which stands for `low` at any step
+    return step, -low / step
+
+
+def float_sums_reference(codes_TP: Tensor, centroids_PAV: Tensor, weight_MD: Tensor) -> Tensor:
+    return _matmul(gather_centroids(codes_TP, centroids_PAV, weight_MD.dtype), weight_MD.T)
+
+
+def level_sums_reference(
+    codes_TP: Tensor, centroids_PAV: Tensor, weight_MD: Tensor, step: Tensor, offset: Tensor
+) -> Tensor:
+    sums_TM = codes_TP.new_zeros(len(codes_TP), len(weight_MD), dtype=torch.int32)
+    for p, weight_MV in enumerate(weight_MD.split(centroids_PAV.shape[2], dim=1)):
+        table_AM = round_entries(ordered_dot(centroids_PAV[p, :, None], weight_MV), step, offset, 8)
+        sums_TM += table_AM.nan_to_num(0).int()[codes_TP[:, p].long()]
+    return sums_TM
+
+
+def input_gradients_reference(
+    grad_TM: Tensor, codes_TP: Tensor, weight_MD: Tensor, centroids: int
+) -> tuple[Tensor, Tensor]:
+    """The quantized input's gradient, and its sums by code, which are the centroids' gradient."""
+    grad_TD = _matmul(grad_TM, weight_MD)
+    return grad_TD, centroid_sums(grad_TD, codes_TP, centroids)
+
+
+def weight_gradient_reference(grad_TM: Tensor, codes_TP: Tensor, centroids_PAV: Tensor) -> Tensor:
+    return _matmul(grad_TM.T, gather_centroids(codes_TP, centroids_PAV, grad_TM.dtype))
+
+
+def gather_reduce_reference(
+    codes_TP: Tensor,
+    x_TD: Tensor,
+    centroids_PAV: Tensor,
+    weight_MD: Tensor,
+    table_range: Tensor | None,
+    dtype: torch.dtype,
+    input_grad: float,
+    centroid_grad: float,
+) -> Tensor:
+    """The input and the two factors matter only to backward."""
+    if table_range is None:
+        return _float_sums(codes_TP, centroids_PAV, weight_MD.to(dtype))
+    step, offset = table_grid(table_range.to(codes_TP.device))
+    sums_TM = _level_sums(codes_TP, centroids_PAV, weight_MD, step, offset)
+    return (sums_TM - len(centroids_PAV) * offset).mul_(step).to(dtype)
+
+
+def fused_backward_reference(
+    grad_TM: Tensor, codes_TP: Tensor, centroids_PAV: Tensor, weight_MD: Tensor, needs: Sequence[bool]
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Gradients for the input, the centroids and the weight. One that `needs` leaves out comes back empty."""
-    empty = grad_TM.new_empty(0)
-    grad_input = grad_TM @ weight_MD.to(grad_TM.dtype) if needs[0] or needs[1] else empty
-    grad_centroids = centroid_sums(grad_input, codes_TP, centroids_PAV.shape[1]) if needs[1] else empty
-    grad_weight = grad_TM.T @ gather_centroids(codes_TP, centroids_PAV, grad_TM.dtype) if needs[2] else empty
-    return grad_input if needs[0] else empty, grad_centroids, grad_weight
+    for_input, for_centroids, for_weight = _fake_backward(
+        grad_TM, codes_TP, centroids_PAV, weight_MD, [False] * 3
+    )
+    if needs[1]:
+        count = centroids_PAV.shape[1]
+        grad_TD, for_centroids = _input_gradients(grad_TM, codes_TP, weight_MD.to(grad_TM.dtype), count)
+        for_input = grad_TD if needs[0] else for_input
+    elif needs[0]:
+        for_input = _matmul(grad_TM, weight_MD.to(grad_TM.dtype))
+    if needs[2]:
+        for_weight = _weight_gradient(grad_TM, codes_TP, centroids_PAV)
+    return for_input, for_centroids, for_weight
+
+
+def _matmul(left: Tensor, right: Tensor) -> Tensor:
+    """Autocast leaves a call with `out` alone, so the result has the dtype that the operator declares."""
+    return torch.mm(left.detach(), right.detach(), out=left.new_empty(len(left), right.shape[1]))
+
+
+def _fake_forward(
+    codes_TP: Tensor,
+    x_TD: Tensor,
+    centroids_PAV: Tensor,
+    weight_MD: Tensor,
+    _: Any,
+    dtype: torch.dtype,
+    *factors: float,
+) -> Tensor:
+    return codes_TP.new_empty(codes_TP.shape[0], weight_MD.shape[0], dtype=dtype)
+
+
+def _fake_backward(
+    grad_TM: Tensor, codes_TP: Tensor, centroids_PAV: Tensor, weight_MD: Tensor, needs: Sequence[bool]
+) -> Gradients:
+    return (
+        grad_TM.new_empty((grad_TM.shape[0], weight_MD.shape[1]) if needs[0] else 0),
+        grad_TM.new_empty(centroids_PAV.shape if needs[1] else 0, dtype=torch.float32),
+        grad_TM.new_empty(weight_MD.shape if needs[2] else 0),
+    )
+
+
+def _keep(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    codes_TP, _, centroids_PAV, weight_MD, _, _, input_grad, centroid_grad = inputs
+    ctx.save_for_backward(codes_TP, centroids_PAV, weight_MD)
+    ctx.factors = (input_grad, centroid_grad, 1.0)
+
+
+def _backward(ctx: Any, grad_TM: Tensor) -> tuple[Tensor | None, ...]:
+    needs = ctx.needs_input_grad[1:4]
+    gradients = lut_linear_backward(grad_TM, *ctx.saved_tensors, needs=needs)
+    scaled = [
+        (gradient if factor == 1 else gradient * factor) if needed else None
+        for gradient, factor, needed in zip(gradients, ctx.factors, needs, strict=True)
+    ]
+    return None, *scaled, None, None, None, None
+
+
+_float_sums = dispatched(float_sums_reference)
+_level_sums = dispatched(level_sums_reference)
+_input_gradients = dispatched(input_gradients_reference)
+_weight_gradient = dispatched(weight_gradient_reference)
+_gather_reduce = operator(gather_reduce_reference, _fake_forward)
+_fused_backward = operator(fused_backward_reference, _fake_backward)
+torch.library.register_autograd(_gather_reduce, _backward, setup_context=_keep)

@@ -1,20 +1,38 @@
 """The trainable lookup layer."""
 
+from collections.abc import Callable
+from typing import Any, Self
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from lutllm_train.errors import LutllmError
 from lutllm_train.kernels.centroids import code_counts, gather_centroids
+from lutllm_train.kernels.lut_linear import lut_linear, table_grid
 from lutllm_train.kernels.rounding import round_entries
 from lutllm_train.kernels.search import search
+from lutllm_train.kernels.tables import ordered_dot
 from lutllm_train.layers.activation_codebook import fit_centroids, pad_channels
 from lutllm_train.scheme import Scheme
 
 DEFAULT_SCHEME = Scheme()
+TILE_ENTRIES = 2**20
 
 
 class LUTLinear(nn.Module):
+    """An `nn.Linear` that replaces each slice of its input by the nearest centroid of that slice's codebook.
+
+        layer = LUTLinear.from_linear(linear, sample_inputs)
+        layer(x).sum().backward()  # reaches x, layer.weight and layer.centroids
+
+    The gradient of the quantized input goes to the input times `input_grad`, and to the chosen centroids
+    times `centroid_grad`. Centroids stay FP32 when the layer is cast. Raises `LutllmError` for an input of
+    the wrong width.
+    """
+
     table_range: Tensor
+    """The lowest and highest entry of the 8-bit tables. Read only if `rounded`."""
 
     def __init__(
         self,
@@ -31,15 +49,22 @@ class LUTLinear(nn.Module):
     ) -> None:
         super().__init__()
         self.in_features, self.out_features, self.scheme = in_features, out_features, scheme
-        self.input_grad, self.centroid_grad, self.rounded = input_grad, centroid_grad, rounded
+        self.input_grad, self.centroid_grad = input_grad, centroid_grad
+        self.rounded = rounded
+        """Whether table entries are rounded to 8 bits. A plain bool, so forward never waits for a GPU."""
+        self.track_reconstruction = False
+        """Whether forward leaves `reconstruction_loss`."""
+        self.reconstruction_loss: Tensor | None = None
+        """Power of the output's quantisation error over the dense output's. Trains centroids and input."""
+        self.usage: Tensor | None = None
+        """If set to an f32 [P, A] tensor, training forwards add their code counts. DDP overwrites buffers."""
+
         dense = nn.Linear(in_features, out_features, bias, device=device, dtype=dtype)
-        self.weight, self.bias = dense.weight, dense.bias
+        self.weight = dense.weight
+        self.register_parameter("bias", dense.bias)
         shape = (-(-in_features // scheme.vector_length), scheme.activation_centroids, scheme.vector_length)
         self.centroids = nn.Parameter(torch.randn(shape, device=device, dtype=torch.float32))
         self.register_buffer("table_range", torch.zeros(2, device=device, dtype=torch.float32))
-        self.track_reconstruction = False
-        self.reconstruction_loss: Tensor | None = None
-        self.usage: Tensor | None = None
 
     @classmethod
     def from_linear(
@@ -50,68 +75,111 @@ class LUTLinear(nn.Module):
         scheme: Scheme = DEFAULT_SCHEME,
         iterations: int = 10,
         seed: int = 0,
-    ) -> "LUTLinear":
-        weight = linear.weight
+    ) -> Self:
+        """A copy of `linear`'s parameters, and codebooks fitted to `sample_inputs` by k-means."""
         layer = cls(
-            linear.in_features,
-            linear.out_features,
-            linear.bias is not None,
-            scheme=scheme,
-            device=weight.device,
-            dtype=weight.dtype,
+            linear.in_features, linear.out_features, linear.bias is not None, scheme=scheme, device="meta"
         )
-        samples = sample_inputs.reshape(-1, linear.in_features).to(weight.device)
-        layer.load_state_dict(
-            linear.state_dict()
-            | {"centroids": fit_centroids(samples, scheme, iterations=iterations, seed=seed)},
-            strict=False,
+        samples_TD = layer._tokens(sample_inputs).to(linear.weight.device)
+        layer.centroids = nn.Parameter(fit_centroids(samples_TD, scheme, iterations=iterations, seed=seed))
+        layer.table_range = layer.centroids.new_zeros(2)
+        for name in ("weight", "bias"):
+            if (source := getattr(linear, name)) is not None:
+                setattr(layer, name, nn.Parameter(source.detach().clone(), source.requires_grad))
+        return layer.train(linear.training)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x_TD, weight_MD = self._tokens(x), pad_channels(self.weight, self.scheme.vector_length)
+        y_TM, codes_TP = lut_linear(
+            x_TD,
+            self.centroids,
+            weight_MD,
+            metric=self.scheme.metric,
+            table_range=self.table_range if self.rounded else None,
+            input_grad=self.input_grad,
+            centroid_grad=self.centroid_grad,
         )
-        return layer
+        # A checkpoint's second forward has to build the same graph, but must leave no trace.
+        loss = self._reconstruction(x_TD, codes_TP, weight_MD, y_TM) if self.track_reconstruction else None
+        if not _in_backward():
+            self.reconstruction_loss = loss
+            if self.usage is not None and self.training:
+                self.usage += code_counts(codes_TP, self.scheme.activation_centroids)
+        if self.bias is not None:
+            y_TM = y_TM + self.bias.to(y_TM.dtype)
+        return y_TM.view(*x.shape[:-1], self.out_features)
 
     def codes(self, x: Tensor) -> Tensor:
-        return search(
-            pad_channels(x.reshape(-1, self.in_features), self.scheme.vector_length),
-            self.centroids,
-            self.scheme.metric,
-        )
+        """The nearest centroids, uint8 [T, P], with the leading dimensions flattened."""
+        return search(self._tokens(x), self.centroids, self.scheme.metric)
 
     @torch.no_grad()
     def table_tile(self, slices: slice) -> Tensor:
-        weight = pad_channels(self.weight, self.scheme.vector_length).unflatten(1, (len(self.centroids), -1))
-        tile = self.centroids[slices] @ weight[:, slices].float().permute(1, 2, 0)
+        """The entries that forward sums for these slices, f32 [slices, A, M]: de-quantised if `rounded`."""
+        tile_PAM = self._float_tile(slices)
         if not self.rounded:
-            return tile
-        low, high = self.table_range
-        step = (high - low) / 255
-        return step * (round_entries(tile, step, -low / step, 8) + low / step)
+            return tile_PAM
+        step, offset = table_grid(self.table_range)
+        return step * (round_entries(tile_PAM, step, offset, 8) - offset)
 
     @torch.no_grad()
     def round_tables(self) -> None:
-        self.rounded = False
-        ranges = torch.stack(
-            [
-                torch.stack(list(self.table_tile(slice(p, p + 8)).aminmax()))
-                for p in range(0, len(self.centroids), 8)
-            ]
-        )
-        self.table_range.copy_(torch.stack([ranges.min(), ranges.max()]))
+        """Use 8-bit entries from now on, over the range of the present float entries."""
+        slices, count, _ = self.centroids.shape
+        stride = max(1, TILE_ENTRIES // (count * self.out_features))
+        tiles = (self._float_tile(slice(p, p + stride)) for p in range(0, slices, stride))
+        extremes = torch.stack([extreme for tile in tiles for extreme in tile.aminmax()])
+        self.table_range.copy_(torch.stack(tuple(extremes.aminmax())))
         self.rounded = True
 
-    def forward(self, x: Tensor) -> Tensor:
-        codes = self.codes(x)
-        quantized = gather_centroids(codes, self.centroids, x.dtype)[:, : self.in_features].view(x.shape)
-        mixed = self.input_grad * x + self.centroid_grad * quantized
-        y = functional.linear(quantized.detach() + (mixed - mixed.detach()), self.weight, self.bias)
-        if self.rounded:
-            exact = sum(
-                self.table_tile(slice(p, p + 1))[0, codes[:, p].long()] for p in range(len(self.centroids))
+    def extra_repr(self) -> str:
+        return (
+            f"in_features={self.in_features}, out_features={self.out_features}, bias={self.bias is not None}, "
+            f"vector_length={self.scheme.vector_length}, centroids={self.scheme.activation_centroids}, "
+            f"rounded={self.rounded}"
+        )
+
+    def _tokens(self, x: Tensor) -> Tensor:
+        if x.ndim == 0 or x.shape[-1] != self.in_features:
+            raise LutllmError(
+                f"The input has shape {list(x.shape)}; its last size must be {self.in_features}."
             )
-            y = y + ((exact + (0 if self.bias is None else self.bias)).view(y.shape) - y).detach().to(y.dtype)
-        if self.usage is not None and self.training:
-            self.usage += code_counts(codes, self.scheme.activation_centroids)
-        if self.track_reconstruction:
-            error = functional.linear(quantized - x, self.weight).float().square().mean()
-            self.reconstruction_loss = (
-                error / functional.linear(x, self.weight).detach().float().square().mean()
-            )
-        return y
+        return pad_channels(x.reshape(-1, self.in_features), self.scheme.vector_length)
+
+    def _float_tile(self, slices: slice) -> Tensor:
+        length = self.scheme.vector_length
+        weight_MPV = pad_channels(self.weight, length).unflatten(1, (-1, length))[:, slices]
+        weight_PMV = weight_MPV.permute(1, 2, 0).contiguous().mT  # rows side by side, for vectorised products
+        return ordered_dot(self.centroids[slices, :, None], weight_PMV[:, None])
+
+    def _reconstruction(self, x_TD: Tensor, codes_TP: Tensor, weight_MD: Tensor, y_TM: Tensor) -> Tensor:
+        """Two matmuls on top of the layer's three. The weight is held: its gradient would cost a third."""
+        weight_MD = weight_MD.detach().to(y_TM.dtype)
+        gap_TD = gather_centroids(codes_TP, self.centroids, torch.float32) - x_TD
+        error_TM = functional.linear(gap_TD.to(y_TM.dtype), weight_MD).float()
+        with torch.no_grad():
+            dense_TM = functional.linear(x_TD.to(y_TM.dtype), weight_MD) if self.rounded else y_TM - error_TM
+            power = dense_TM.float().square_().sum()
+        return error_TM.square().sum() / power.where(power > 0, 1)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Move the centroids and the table range with the layer, but never cast them: codes would change."""
+        exact = (self.centroids, self.centroids.grad, self.table_range)
+
+        def convert(tensor: Tensor) -> Tensor:
+            converted = fn(tensor)
+            if converted.dtype != tensor.dtype and any(tensor is kept for kept in exact):
+                return tensor.to(converted.device)
+            return converted
+
+        if self.usage is not None:
+            self.usage = self.usage.to(fn(self.usage).device)
+        return super()._apply(convert, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the last loss, whose graph cannot be copied."""
+        return super().__getstate__() | {"reconstruction_loss": None}
+
+
+def _in_backward() -> bool:
+    return not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1

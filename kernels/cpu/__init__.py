@@ -1,0 +1,1 @@
+"""The CPU back end: numba kernels, compiled on first use for the processor at hand."""

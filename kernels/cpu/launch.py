@@ -1,0 +1,96 @@
+"""Compiling kernels, and running them on torch's own threads.
+
+numba's `parallel=True` starts a second pool, whose idle threads spin while torch's work, and the other way
+round. So kernels are serial functions of a range of tasks, and torch's OpenMP team shares the ranges out.
+No two tasks write the same output, which makes results independent of the number of threads.
+"""
+
+import ctypes
+import hashlib
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+SERIAL_NANOSECONDS = 150_000
+"""Work shorter than this does not repay waking the team."""
+
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_Member = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function(first_task, end_task, ...)` when first called, and keep the result on disk."""
+    # numba's cache notices changes to a kernel's own file, but not to the helpers that it inlines.
+    function.__qualname__ += "_" + hashlib.sha256(_SOURCES).hexdigest()[:8]
+    try:
+        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:  # no writable folder for the cache
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function that kernels inline."""
+    return numba.njit(
+        function, error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
+    )
+
+
+def _find_team() -> Any:
+    """The entry point of the OpenMP runtime that torch is linked to, if it has one."""
+    start = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
+    if start is not None:
+        start.argtypes, start.restype = [_Member, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    return start
+
+
+_start_team = _find_team()
+
+
+def launch(
+    function: Any, tasks: int, nanoseconds: float, *arguments: Any, ranges_per_thread: int = 4
+) -> None:
+    """Run a kernel over `range(tasks)`. `nanoseconds` is a rough guess at the time on one core."""
+    threads = min(torch.get_num_threads(), tasks)
+    if threads < 2 or nanoseconds < SERIAL_NANOSECONDS:
+        function(0, tasks, *arguments)
+        return
+    count = min(tasks, threads * max(1, min(ranges_per_thread, int(nanoseconds / SERIAL_NANOSECONDS / 4))))
+    ranges = iter([(tasks * i // count, tasks * (i + 1) // count) for i in range(count)])
+    errors: list[BaseException] = []
+
+    def work(_: object = None) -> None:
+        try:
+            for first, end in ranges:
+                function(first, end, *arguments)
+        except BaseException as error:  # ctypes would swallow it, Ctrl-C included
+            errors.append(error)
+
+    if _start_team is not None:
+        _start_team(_Member(work), None, torch.get_num_threads(), 0)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            pool.map(work, range(threads))
+    if errors:
+        raise errors[0]
+
+
+def array(tensor: Tensor) -> np.ndarray:
+    return tensor.contiguous().numpy(force=True)
+
+
+def floats(tensor: Tensor) -> np.ndarray:
+    return array(tensor if tensor.dtype == torch.float32 else tensor.float())
+
+
+@helper
+def aligned_bytes(count: int) -> np.ndarray:
+    """Zeroed scratch memory that starts on a cache line."""
+    memory = np.zeros(count + 64, np.uint8)
+    start = -np.int64(memory.ctypes.data) & 63
+    return memory[start : start + count]

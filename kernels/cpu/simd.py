@@ -1,0 +1,207 @@
+"""Short vectors for numba, as LLVM vector values.
+
+LLVM splits a vector over whatever registers the processor has, and fuses no float operations, so results are
+the same everywhere. Only `shuffle` names an instruction. No load or store is bounds-checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+_FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
+_SHUFFLES = (
+    ("+avx512bw", 64, "llvm.x86.avx512.pshuf.b.512"),
+    ("+avx2", 32, "llvm.x86.avx2.pshuf.b"),
+    ("+ssse3", 16, "llvm.x86.ssse3.pshuf.b.128"),
+    ("+neon", 16, "llvm.aarch64.neon.tbl1.v16i8"),
+)
+REGISTER_BYTES, SHUFFLE = next((row[1:] for row in _SHUFFLES if row[0] in _FEATURES), (16, None))
+
+
+def constant(value: int) -> tuple[int, ...]:
+    """A number that a kernel is compiled for. The kernel reads it with `len`, or gives it as a lane count."""
+    return (0,) * value
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _primitive(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """Make `emit(context, builder, signature, *values)` callable in kernels. `result` maps argument types."""
+
+    def register(emit: Callable[..., Any]) -> Any:
+        def typed(*kinds: Any) -> Any:
+            return result(*kinds)(*kinds), lambda c, b, signature, values: emit(c, b, signature, *values)
+
+        by_arity = {  # numba reads an intrinsic's parameters from its signature
+            1: lambda _, a: typed(a),
+            2: lambda _, a, b: typed(a, b),
+            3: lambda _, a, b, c: typed(a, b, c),
+        }
+        return intrinsic(prefer_literal=True)(by_arity[result.__code__.co_argcount])
+
+    return register
+
+
+def _count(lanes: Any) -> int:
+    return len(lanes) if isinstance(lanes, types.BaseTuple) else lanes.literal_value
+
+
+def _pick(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
+    order = list(lanes)
+    return builder.shuffle_vector(
+        first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+    )
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+    if isinstance(kind, Vector):
+        return value
+    scalar = context.cast(builder, value, kind, vector.dtype)
+    one = builder.insert_element(ir.VectorType(scalar.type, 1)(ir.Undefined), scalar, ir.IntType(32)(0))
+    return _pick(builder, one, one, [0] * vector.lanes)
+
+
+def _address(context: Any, builder: Any, signature: Any, array: Any, index: Any, element: Any) -> Any:
+    array_kind, index_kind = signature.args[:2]
+    places = zip(cgutils.unpack_tuple(builder, index), index_kind, strict=True)
+    indices = [context.cast(builder, place, kind, types.intp) for place, kind in places]
+    fields = context.make_array(array_kind)(context, builder, array)
+    pointer = cgutils.get_item_pointer(context, builder, array_kind, fields, indices)
+    return builder.bitcast(pointer, element.as_pointer())
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+@_primitive(lambda array, index, lanes: Vector(array.dtype, _count(lanes)))
+def load(context: Any, builder: Any, signature: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """`load(array, index, lanes)`: consecutive elements, from the tuple `index` on."""
+    vector = context.get_value_type(signature.return_type)
+    return builder.load(_address(context, builder, signature, array, index, vector), align=1)
+
+
+@_primitive(lambda array, index, vector: types.none if array.dtype == vector.dtype else None)
+def store(context: Any, builder: Any, signature: Any, array: Any, index: Any, vector: Any) -> Any:
+    builder.store(vector, _address(context, builder, signature, array, index, vector.type), align=1)
+    return context.get_dummy_value()
+
+
+@_primitive(lambda array, index: types.none)
+def prefetch(context: Any, builder: Any, signature: Any, array: Any, index: Any) -> Any:
+    address = _address(context, builder, signature, array, index, ir.IntType(8))
+    read, keep, data = (ir.IntType(32)(flag) for flag in (0, 3, 1))
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, read, keep, data)
+    return context.get_dummy_value()
+
+
+@_primitive(lambda scalar, lanes: Vector(types.unliteral(scalar), _count(lanes)))
+def splat(context: Any, builder: Any, signature: Any, scalar: Any, lanes: Any) -> Any:
+    return _spread(context, builder, scalar, signature.args[0], signature.return_type)
+
+
+@_primitive(lambda vector, to: Vector(to.dtype, vector.lanes * vector.dtype.bitwidth // to.dtype.bitwidth))
+def view(context: Any, builder: Any, signature: Any, vector: Any, to: Any) -> Any:
+    """The same bits as another element type."""
+    return builder.bitcast(vector, context.get_value_type(signature.return_type))
+
+
+@_primitive(lambda vector, to: Vector(to.dtype, vector.lanes))
+def resize(context: Any, builder: Any, signature: Any, vector: Any, to: Any) -> Any:
+    """Unsigned integers, widened or cut to another integer type."""
+    kind = context.get_value_type(signature.return_type)
+    return (builder.zext if kind.element.width > vector.type.element.width else builder.trunc)(vector, kind)
+
+
+@_primitive(lambda mask, chosen, other: other)
+def select(context: Any, builder: Any, signature: Any, mask: Any, chosen: Any, other: Any) -> Any:
+    return builder.select(mask, _spread(context, builder, chosen, *signature.args[1:]), other)
+
+
+@_primitive(lambda even, odd: Vector(even.dtype, 2 * even.lanes))
+def interleave(context: Any, builder: Any, signature: Any, even: Any, odd: Any) -> Any:
+    lanes = even.type.count
+    return _pick(builder, even, odd, (lane // 2 + lane % 2 * lanes for lane in range(2 * lanes)))
+
+
+@_primitive(lambda vector, step: Vector(vector.dtype, -(-vector.lanes // _count(step))))
+def every(context: Any, builder: Any, signature: Any, vector: Any, step: Any) -> Any:
+    """`vector[::step]`."""
+    return _pick(builder, vector, vector, range(0, vector.type.count, _count(signature.args[1])))
+
+
+@_primitive(lambda vector: vector.dtype)
+def total(context: Any, builder: Any, signature: Any, vector: Any) -> Any:
+    """The sum of a power of two of float lanes, by halves."""
+    while (half := vector.type.count // 2) > 0:
+        low, high = (_pick(builder, vector, vector, range(start, start + half)) for start in (0, half))
+        vector = builder.fadd(low, high)
+    return builder.extract_element(vector, ir.IntType(32)(0))
+
+
+@_primitive(lambda table, indices: indices)
+def shuffle(context: Any, builder: Any, signature: Any, table: Any, indices: Any) -> Any:
+    """`table[indices]`, for a table of 16 bytes and a register of indices below 16."""
+    if SHUFFLE is not None:
+        copies = _pick(builder, table, table, (lane % 16 for lane in range(REGISTER_BYTES)))
+        return _call(builder, SHUFFLE, indices.type, copies, indices)
+    entries = indices
+    for lane in map(ir.IntType(32), range(REGISTER_BYTES)):
+        entry = builder.extract_element(table, builder.extract_element(indices, lane))
+        entries = builder.insert_element(entries, entry, lane)
+    return entries
+
+
+def _define(function: Any, for_floats: str | None, for_integers: str | None) -> None:
+    """Give vectors an operator, whose right side is a vector of the same type or a scalar."""
+    compares = function in (operator.lt, operator.gt)
+
+    @type_callable(function)
+    def _type(context: Any) -> Any:
+        def result(left: Any, right: Any) -> Any:
+            if isinstance(left, Vector) and (right == left or isinstance(right, types.Number)):
+                return Vector(types.boolean, left.lanes) if compares else left
+            return None
+
+        return result
+
+    @lower_builtin(function, Vector, Vector)
+    @lower_builtin(function, Vector, types.Number)
+    def _lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector, other = signature.args
+        left, right = values[0], _spread(context, builder, values[1], other, vector)
+        floats = isinstance(vector.dtype, types.Float)
+        name = for_floats if floats else for_integers
+        if compares:
+            return (builder.fcmp_ordered if floats else builder.icmp_signed)(name, left, right)
+        return getattr(builder, str(name))(left, right)
+
+
+_define(operator.add, "fadd", "add")
+_define(operator.sub, "fsub", "sub")
+_define(operator.mul, "fmul", "mul")
+_define(operator.truediv, "fdiv", None)
+_define(operator.and_, None, "and_")
+_define(operator.or_, None, "or_")
+_define(operator.lshift, None, "shl")
+_define(operator.rshift, None, "lshr")
+_define(operator.lt, "<", "<")
+_define(operator.gt, ">", ">")

@@ -1,0 +1,235 @@
+"""Building the 2D tables, and summing them with byte shuffles: a table row is one 16-byte register."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lutllm_train.kernels.cpu.entries import ENTRIES, levels
+from lutllm_train.kernels.cpu.launch import aligned_bytes, array, floats, helper, kernel, launch
+from lutllm_train.kernels.cpu.simd import (
+    REGISTER_BYTES,
+    constant,
+    interleave,
+    load,
+    prefetch,
+    resize,
+    shuffle,
+    splat,
+    store,
+    view,
+)
+
+CHUNK_ROWS = 2 * REGISTER_BYTES  # rows whose packed indices fill a register
+WORDS = REGISTER_BYTES // 2
+STEP_SLICES = 16  # their tables and indices fit the L1 cache, and their 4-bit entries sum within a byte
+FLUSH_SLICES = 256  # their 8-bit entries sum within 16 bits
+BLOCK_TOKENS = 128
+
+
+@kernel
+def _build(
+    first: int, end: int, centroids: Any, codebooks: Any, step: Any, offsets_P: Any, tables: Any, length: Any
+) -> None:
+    groups, _, width, _ = codebooks.shape
+    packed = tables.shape[3] < width
+    columns_VW = np.zeros((len(length), width + ENTRIES), np.float32)
+    row_W = np.empty(width + ENTRIES, np.uint8)
+    for p in range(first, end):
+        grid = step, offsets_P[p], np.float32(15 if packed else 255)
+        for g in range(groups):
+            for w in range(width):
+                for v in range(len(length)):
+                    columns_VW[v, w] = codebooks[g, p, w, v]
+            for w in range(0, width, ENTRIES):
+                for a in range(centroids.shape[1]):
+                    entries = levels(centroids, p, a, columns_VW, 0, w, length, grid)
+                    if w + ENTRIES > width:
+                        store(row_W, (0,), entries)
+                        for i in range(0, width - w, 2 if packed else 1):
+                            if packed:
+                                tables[p, g, a, (w + i) // 2] = row_W[i] | row_W[i + 1] << 4
+                            else:
+                                tables[p, g, a, w + i] = row_W[i]
+                    elif packed:
+                        pairs = view(entries, np.uint16)
+                        store(tables, (p, g, a, w // 2), resize(pairs | pairs >> 4, np.uint8))
+                    else:
+                        store(tables, (p, g, a, w), entries)
+
+
+@helper
+def _stage_indices(indices: Any, p0: int, count: int, g: int, chunks: int, staged: Any) -> None:
+    """Unpack into [chunk, slice, even or odd rows, lane]."""
+    stored = indices.shape[2]
+    for i in range(count):
+        for chunk in range(chunks):
+            start = chunk * REGISTER_BYTES
+            if start + REGISTER_BYTES <= stored:
+                packed = load(indices, (p0 + i, g, start), REGISTER_BYTES)
+                prefetch(indices, (p0 + i + STEP_SLICES, g, start))
+            else:
+                for j in range(stored - start):
+                    staged[chunk, i, 0, j] = indices[p0 + i, g, start + j]
+                packed = load(staged, (chunk, i, 0, 0), REGISTER_BYTES)
+            store(staged, (chunk, i, 0, 0), packed & 15)
+            store(staged, (chunk, i, 1, 0), packed >> 4)
+
+
+@helper
+def _stage_rows(
+    codes_TP: Any, t: int, tables: Any, p0: int, count: int, g: int, bits: Any, rows: Any
+) -> None:
+    """The table rows that token `t` reads, a byte to an entry."""
+    last, stored = tables.shape[2] - 1, tables.shape[3]
+    if stored == 2 * len(bits):  # 16 entries
+        for i in range(count):
+            place = (p0 + i, g, min(codes_TP[np.uintp(t), np.uintp(p0 + i)], last), 0)
+            if len(bits) == 8:
+                store(rows, (i, 0), load(tables, place, 16))
+            else:
+                packed = load(tables, place, 8)
+                store(rows, (i, 0), interleave(packed & 15, packed >> 4))
+    else:
+        for i in range(count):
+            code = min(codes_TP[t, p0 + i], last)
+            for w in range(stored * 8 // len(bits)):
+                rows[i, w] = _field(tables[p0 + i, g, code, w * len(bits) // 8], w, len(bits))
+    for i in range(count, STEP_SLICES):
+        store(rows, (i, 0), splat(np.uint8(0), 16))
+
+
+@helper
+def _field(byte: int, place: int, bits: int) -> int:
+    return np.int64(byte) if bits == 8 else np.int64(byte) >> 4 * (place & 1) & 15
+
+
+@helper
+def _accumulate(rows: Any, staged: Any, chunk: int, bits: Any, partial: Any, t: int) -> None:
+    """Add STEP_SLICES slices to a chunk's four 16-bit sums.
+
+    Two neighbouring bytes are added as one word, which may wrap, and the high bytes again by themselves.
+    `_flush` takes the one from the other, which is cheaper than widening every byte.
+    """
+    even, even_high = load(partial, (t, chunk, 0, 0), WORDS), load(partial, (t, chunk, 1, 0), WORDS)
+    odd, odd_high = load(partial, (t, chunk, 2, 0), WORDS), load(partial, (t, chunk, 3, 0), WORDS)
+    even_bytes = odd_bytes = splat(np.uint16(0), WORDS)
+    for i in range(STEP_SLICES):
+        row = load(rows, (i, 0), 16)
+        evens = view(shuffle(row, load(staged, (chunk, i, 0, 0), REGISTER_BYTES)), np.uint16)
+        odds = view(shuffle(row, load(staged, (chunk, i, 1, 0), REGISTER_BYTES)), np.uint16)
+        even_bytes, odd_bytes = even_bytes + evens, odd_bytes + odds
+        if len(bits) == 8:
+            even_high, odd_high = even_high + (evens >> 8), odd_high + (odds >> 8)
+    if len(bits) == 4:
+        even_high, odd_high = even_high + (even_bytes >> 8), odd_high + (odd_bytes >> 8)
+    store(partial, (t, chunk, 0, 0), even + even_bytes)
+    store(partial, (t, chunk, 1, 0), even_high)
+    store(partial, (t, chunk, 2, 0), odd + odd_bytes)
+    store(partial, (t, chunk, 3, 0), odd_high)
+
+
+@helper
+def _flush(partial: Any, t: int, chunk: int) -> Any:
+    """A chunk's sums in row order, as int32."""
+    even_high, odd_high = load(partial, (t, chunk, 1, 0), WORDS), load(partial, (t, chunk, 3, 0), WORDS)
+    even = interleave(load(partial, (t, chunk, 0, 0), WORDS) - (even_high << 8), even_high)
+    odd = interleave(load(partial, (t, chunk, 2, 0), WORDS) - (odd_high << 8), odd_high)
+    return resize(interleave(even, odd), np.int32)
+
+
+@kernel
+def _shuffle_sums(
+    first: int, end: int, codes_TP: Any, tables: Any, indices: Any, starts_G: Any, sums_TM: Any, bits: Any
+) -> None:
+    (tokens, slices), groups = codes_TP.shape, tables.shape[1]
+    most = -(-indices.shape[2] // REGISTER_BYTES)
+    staged = aligned_bytes(most * STEP_SLICES * CHUNK_ROWS).reshape(most, STEP_SLICES, 2, REGISTER_BYTES)
+    partial = aligned_bytes(min(tokens, BLOCK_TOKENS) * most * 8 * WORDS).view(np.uint16)
+    partial_sums = partial.reshape(min(tokens, BLOCK_TOKENS), most, 4, WORDS)
+    rows, tail = aligned_bytes(STEP_SLICES * 16).reshape(STEP_SLICES, 16), np.empty(CHUNK_ROWS, np.int32)
+    for task in range(first, end):
+        t0, g = task // groups * BLOCK_TOKENS, task % groups
+        height, m0, m1 = min(BLOCK_TOKENS, tokens - t0), starts_G[g], starts_G[g + 1]
+        chunks = -(-(m1 - m0) // CHUNK_ROWS)
+        for p0 in range(0, slices, STEP_SLICES):
+            count = min(STEP_SLICES, slices - p0)
+            for p in range(p0 + count, min(p0 + count + STEP_SLICES, slices)):
+                prefetch(tables, (p, g, codes_TP[t0, p], 0))
+            _stage_indices(indices, p0, count, g, chunks, staged)
+            for t in range(height):
+                _stage_rows(codes_TP, t0 + t, tables, p0, count, g, bits, rows)
+                for chunk in range(chunks):
+                    _accumulate(rows, staged, chunk, bits, partial_sums, t)
+            if (p0 + count) % FLUSH_SLICES and p0 + count < slices:
+                continue
+            for t in range(height):
+                for chunk in range(chunks):
+                    m, sums = m0 + chunk * CHUNK_ROWS, _flush(partial_sums, t, chunk)
+                    if m + CHUNK_ROWS <= m1:
+                        if p0 >= FLUSH_SLICES:
+                            sums = sums + load(sums_TM, (t0 + t, m), CHUNK_ROWS)
+                        store(sums_TM, (t0 + t, m), sums)
+                    else:
+                        store(tail, (0,), sums)
+                        for i in range(m1 - m):
+                            sums_TM[t0 + t, m + i] = tail[i] + (
+                                sums_TM[t0 + t, m + i] if p0 >= FLUSH_SLICES else 0
+                            )
+            partial.fill(0)
+
+
+@kernel
+def _scalar_sums(
+    first: int, end: int, codes_TP: Any, tables: Any, indices: Any, starts_G: Any, sums_TM: Any, bits: Any
+) -> None:
+    """For byte indices, whose table rows do not fit a shuffle."""
+    slices, groups, count, stored = tables.shape
+    for task in range(first, end):
+        t, g = task // groups, task % groups
+        sums_M = sums_TM[t, starts_G[g] : starts_G[g + 1]]
+        sums_M.fill(0)
+        for p in range(slices):
+            row, index_M = tables[p, g, min(codes_TP[t, p], count - 1)], indices[p, g]
+            for m in range(len(sums_M)):
+                w = np.int64(index_M[m])
+                sums_M[m] += _field(row[min(w * len(bits) // 8, stored - 1)], w, len(bits))
+
+
+def build_tables(
+    centroids_PAV: Tensor, codebooks_GPWV: Tensor, step: Tensor, offsets_P: Tensor, bits: int
+) -> Tensor:
+    (groups, slices, width, length), count = codebooks_GPWV.shape, centroids_PAV.shape[1]
+    tables = step.new_empty(slices, groups, count, width * bits // 8, dtype=torch.uint8)
+    arrays = floats(centroids_PAV), floats(codebooks_GPWV), np.float32(step.item()), floats(offsets_P)
+    launch(_build, slices, tables.numel() / 2, *arrays, tables.numpy(), constant(length))
+    return tables
+
+
+def table_sums(
+    codes_TP: Tensor,
+    tables: Tensor,
+    indices: Tensor,
+    group_rows: Sequence[int],
+    table_bits: int,
+    index_bits: int,
+) -> Tensor:
+    (tokens, slices), starts_G = codes_TP.shape, np.array([0, *accumulate(group_rows)])
+    sums_TM = codes_TP.new_empty(tokens, sum(group_rows), dtype=torch.int32)
+    arguments = (
+        array(codes_TP),
+        array(tables),
+        array(indices),
+        starts_G,
+        sums_TM.numpy(),
+        constant(table_bits),
+    )
+    if index_bits == 4:
+        tasks = -(-tokens // BLOCK_TOKENS) * len(group_rows)
+        launch(_shuffle_sums, tasks, (tokens + 4) * slices * sum(group_rows) / 40, *arguments)
+    else:
+        launch(_scalar_sums, tokens * len(group_rows), slices * sums_TM.numel(), *arguments)
+    return sums_TM
