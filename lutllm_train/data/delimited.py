@@ -81,13 +81,15 @@ def _header_for(sample: list[str], delimiter: str, expected: Collection[str]) ->
     wide = [(line, cells) for line, cells in top if len(_names(cells)) >= usual_width]
     named = [(line, cells) for line, cells in top if _has_expected(_names(cells), expected)]
     both = [row for row in wide if row in named]
+    if len(wide) > 1 and "" in _names(wide[0][1])[1:] and _are_names(_names(wide[1][1])):
+        wide = wide[1:]  # headings that span several columns, above the real header
     for line, cells in both[:1] or named[:1] or wide[:1]:
         names = _names(cells)
-        if not all(COLUMN_NAME.fullmatch(name) for name in names if name) and not both:
+        if not _are_names(names) and not both:
             return None
         if len(cells) == 1:
             others = DELIMITERS.replace(delimiter, "")
-            if any(other in names[0] for other in others) or not (named or _single_words(names)):
+            if any(other in names[0] for other in others) or (" " in names[0] and not named):
                 return None
             return Header(names, line, {"delimiter": ONE_COLUMN})
         return Header(names, line, dialect | {"skipinitialspace": cells[1].startswith(" ")})
@@ -115,5 +117,5 @@ def _has_expected(names: Iterable[str], expected: Collection[str]) -> bool:
     return any(name.lower() in expected for name in names)
 
 
-def _single_words(names: Iterable[str]) -> bool:
-    return all(" " not in name for name in names)
+def _are_names(names: Iterable[str]) -> bool:
+    return all(COLUMN_NAME.fullmatch(name) for name in names if name)

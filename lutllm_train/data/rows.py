@@ -62,7 +62,8 @@ def _pieces(lines: Iterator[str]) -> Iterator[str]:
         if piece.tell() >= PIECE_CHARACTERS:
             yield piece.getvalue()
             piece = io.StringIO()
-    yield piece.getvalue()
+    last = piece.getvalue()  # editors differ in how they end a file, so end it with exactly one line feed
+    yield last[: (last + "\n").index("\n", len(last.rstrip()))] + "\n"
 
 
 def _columnar_rows(file: io.BufferedReader, kind: str) -> Iterator[dict]:
