@@ -4,6 +4,7 @@ import os
 import random
 import statistics
 import sys
+import warnings
 from contextlib import redirect_stdout
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -111,7 +112,8 @@ def score_lm(lm: LM, benchmark: Benchmark, protocol: Protocol) -> TaskScore:
         os.environ.setdefault("DISABLE_MULTIPROC", "1")  # or lm-eval forks a pool for a second of resampling
         random.seed(0)
         torch.manual_seed(SEED)
-        with redirect_stdout(sys.stderr):
+        with redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "F-score is ill-defined")  # for a resample with one class
             results: Any = evaluate(
                 lm,
                 {"tasks": dict(benchmark.tasks), "groups": benchmark.groups},

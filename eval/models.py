@@ -6,17 +6,14 @@ from pathlib import Path
 import torch
 from transformers import PreTrainedModel
 
+from lutllm_train.export.manifest import is_export
 from lutllm_train.model.checkpoint import load_model
-
-
-def is_export(name: str) -> bool:
-    return (Path(name) / "manifest.json").is_file()
 
 
 def load_for_scoring(name: str) -> PreTrainedModel:
     """In FP32, since one rounding difference can flip an index. On the GPU if there is one."""
-    if is_export(name):
-        from lutllm_train.export import load_export
+    if is_export(Path(name)):
+        from lutllm_train.export.loading import load_export
 
         return load_export(Path(name)).eval()
     return load_model(name).to("cuda" if torch.cuda.is_available() else "cpu").eval()
@@ -26,7 +23,7 @@ def describe(name: str, model: PreTrainedModel) -> dict[str, str]:
     stages = getattr(model.config, "stages", None)
     return {
         "model": name,
-        "stage": "export" if is_export(name) else stages[-1] if stages else "original",
+        "stage": "export" if is_export(Path(name)) else stages[-1] if stages else "original",
         "form": getattr(model.config, "form", "dense"),
     }
 

@@ -6,6 +6,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -34,6 +35,7 @@ class Benchmark:
     groups: dict[str, Any]
     data: str
 
+    @cached_property
     def fingerprint(self) -> str:
         """Changes with the rows and prompts, wherever they come from."""
         digest = hashlib.sha256()

@@ -1,7 +1,7 @@
 """`lutllm eval`: what did a conversion cost?"""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import click
@@ -89,7 +89,7 @@ def _check_plan(plan: list, tokenizers: list) -> None:
 
 
 def _check_comparable(models: list, window: int) -> None:
-    if window > (positions := min(model.config.max_position_embeddings for model in models)):
+    if window - 1 > (positions := min(model.config.max_position_embeddings for model in models)):
         raise LutllmError(
             f"A window of {window} tokens exceeds the model's {positions} positions. Lower --window."
         )
@@ -105,7 +105,10 @@ def _score_tasks(plan: list, models: list, tokenizers: list) -> dict[str, dict]:
     from lutllm_train.eval.retention import retention
 
     results = {}
+    positions = {model.config.max_position_embeddings for model in models}
     for benchmark, protocol in plan:
+        if len(positions) > 1:  # cut both models' prompts at the same place
+            protocol = replace(protocol, max_length=min(protocol.max_length or min(positions), *positions))
         score, *baseline = (
             score_model(*pair, benchmark, protocol) for pair in zip(models, tokenizers, strict=True)
         )
@@ -137,7 +140,8 @@ def _task_table(report: dict) -> Table:
     compared = ["Baseline", "Kept, %"] if report["baseline"] else []
     protocol = next(iter(report["tasks"].values()))["protocol"]
     prompts = f"chat template, thinking {'on' if protocol['thinking'] else 'off'}"
-    caption = f"lm-eval {report['versions']['lm-eval']}, {prompts if protocol['chat_template'] else 'plain prompts'}"
+    prompts = prompts if protocol["chat_template"] else "plain prompts"
+    caption = f"lm-eval {report['versions']['lm-eval']}, {prompts}"
     table = Table("Task", "Metric", "Rows", "Shots", "Chance", "Score", *compared, caption=caption, box=None)
     for name, task in report["tasks"].items():
         cells = [

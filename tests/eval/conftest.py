@@ -5,10 +5,22 @@ import pytest
 
 from tests.tiny import tiny_text
 
-SUBJECTS = (
-    "biology,business,chemistry,computer science,economics,engineering,health,history,law,math,other,"
-    "philosophy,physics,psychology"
-).split(",")
+SUBJECTS = [
+    "biology",
+    "business",
+    "chemistry",
+    "computer science",
+    "economics",
+    "engineering",
+    "health",
+    "history",
+    "law",
+    "math",
+    "other",
+    "philosophy",
+    "physics",
+    "psychology",
+]
 GLUE_COLUMNS = {
     "mnli": ("premise", "hypothesis"),
     "mrpc": ("sentence1", "sentence2"),

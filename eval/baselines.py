@@ -1,0 +1,57 @@
+"""Scalar W8A8 baselines from torchao: INT8 weights by row, and INT8 activations by token.
+
+They quantise the projections that a conversion replaces, and leave the embedding and the head in float.
+"""
+
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+
+from lutllm_train.model.importer import import_model
+
+
+def have_torchao() -> bool:
+    return find_spec("torchao") is not None
+
+
+def round_to_nearest(model: PreTrainedModel) -> PreTrainedModel:
+    _quantise(model, _w8a8())
+    return model
+
+
+@torch.no_grad()
+def smoothquant(model: PreTrainedModel, windows_NT: Tensor) -> PreTrainedModel:
+    """Xiao et al. (2023), with alpha = 0.5, on every projection."""
+    from torchao.prototype.smoothquant import SmoothQuantConfig
+
+    _quantise(model, SmoothQuantConfig(_w8a8(), step="prepare", use_running_absmax=True))
+    for window in windows_NT:
+        model(window[None].to(model.device), use_cache=False, logits_to_keep=1)
+    _quantise(model, SmoothQuantConfig(_w8a8(), step="convert", use_running_absmax=True))
+    return model
+
+
+def rotated(model: PreTrainedModel) -> PreTrainedModel:
+    """SpinQuant's rotations of the residual stream and the value heads, but random and not learned."""
+    from lutllm_train.stages.precondition import rotate
+
+    imported = import_model(model)
+    rotate(imported)
+    return round_to_nearest(imported)
+
+
+def _w8a8() -> Any:
+    from torchao.quantization import Int8DynamicActivationInt8WeightConfig
+
+    return Int8DynamicActivationInt8WeightConfig(set_inductor_config=False)
+
+
+def _quantise(model: PreTrainedModel, config: Any) -> None:
+    from torchao.quantization import quantize_
+
+    quantize_(
+        model, config, lambda module, name: isinstance(module, nn.Linear) and "layers" in name.split(".")
+    )

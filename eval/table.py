@@ -1,0 +1,122 @@
+"""The paper's accuracy table: the original, scalar baselines, and each step of a conversion."""
+
+import hashlib
+import logging
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from transformers import PreTrainedModel
+
+from lutllm_train.data.documents import read_documents
+from lutllm_train.data.sampling import sample
+from lutllm_train.errors import LutllmError
+from lutllm_train.eval import baselines
+from lutllm_train.eval.cells import Candidate, score_cells
+from lutllm_train.eval.harness import Protocol, TaskScore
+from lutllm_train.eval.perplexity import text_windows
+from lutllm_train.eval.retention import retention
+from lutllm_train.eval.tasks import Benchmark
+from lutllm_train.model.checkpoint import load_config, load_tokenizer
+from lutllm_train.model.config import LUTConfig
+
+logger = logging.getLogger(__name__)
+
+CALIBRATION_WINDOWS, CALIBRATION_LENGTH = 16, 256
+# What a checkpoint of each form has quantised, in the order of the paper's rows.
+FORM_LABELS = {
+    "lut": "+ activation VQ",
+    "rounded_lut": "+ INT{bits} tables",
+    "codebook": "+ weight VQ, unfinished",
+    "integer": "+ weight VQ, INT{bits}",
+}
+
+
+def original_of(folder: Path) -> str:
+    if not (source := _converted_config(folder).source):
+        raise LutllmError(f"{folder} does not record its original. Name it with --baseline.")
+    return source
+
+
+def scalar_candidates(original: str, calibration: str | None, column: str | None) -> list[Candidate]:
+    if not baselines.have_torchao():
+        logger.warning("The W8A8 rows are left out. For them, pip install 'lutllm-train[baselines]'.")
+        return []
+    tokenizer = load_tokenizer(original)
+    if calibration is None:
+        smooth, seen = (
+            partial(_smooth_on_own_text, start=tokenizer.bos_token_id or tokenizer.eos_token_id),
+            "",
+        )
+    else:
+        documents = read_documents(calibration, column=column)
+        windows = text_windows(documents, tokenizer, CALIBRATION_LENGTH, CALIBRATION_WINDOWS)
+        smooth = partial(baselines.smoothquant, windows_NT=windows)
+        seen = hashlib.sha256(windows.numpy().tobytes()).hexdigest()
+    torchao = version("torchao")
+    return [
+        Candidate("RTN W8A8", original, baselines.round_to_nearest, f"rtn {torchao}"),
+        Candidate("SmoothQuant W8A8", original, smooth, f"smoothquant {torchao} {seen}"),
+        Candidate("Random rotation W8A8", original, baselines.rotated, f"rotation {torchao}"),
+    ]
+
+
+def _smooth_on_own_text(model: PreTrainedModel, start: int | None) -> PreTrainedModel:
+    windows = sample(model, [start or 0], CALIBRATION_WINDOWS, CALIBRATION_LENGTH, 0, lambda _: None)
+    return baselines.smoothquant(model, windows)
+
+
+def conversion_candidates(folder: Path, *, prefix: str = "") -> list[Candidate]:
+    """The last kept checkpoint of each form before weight VQ, then the folder's own model."""
+    final = _converted_config(folder)
+    last: dict[str, tuple[Path, LUTConfig]] = {}
+    for stage in final.stages:
+        if (path := folder / "stages" / stage).is_dir():
+            config = _converted_config(path)
+            if config.form in ("lut", "rounded_lut") and config.form != final.form:
+                last[config.form] = path, config
+    if len(last) < 2:
+        logger.info(
+            "%s lacks some steps before weight VQ: convert with --recipe paper --keep-stages for their rows.",
+            folder,
+        )
+
+    def label(config: LUTConfig) -> str:
+        what = FORM_LABELS.get(config.form, "Float, transformed").format(bits=config.lut_scheme.table_bits)
+        return prefix + what + (f" ({config.stages[-1]})" if config.stages else "")
+
+    return [Candidate(label(config), str(path)) for path, config in [*last.values(), (folder, final)]]
+
+
+def _converted_config(folder: Path) -> LUTConfig:
+    if not isinstance(config := load_config(folder), LUTConfig):
+        raise LutllmError(f"{folder} is not a converted model. Give the --out folder of lutllm convert.")
+    return config
+
+
+def accuracy_table(
+    candidates: Sequence[Candidate], plan: Sequence[tuple[Benchmark, Protocol]], cells: Path
+) -> list[dict[str, Any]]:
+    """One row for each candidate, compared with the first."""
+    scores = [score_cells(candidate, plan, cells) for candidate in candidates]
+    return [_row(candidate, row, scores[0]) for candidate, row in zip(candidates, scores, strict=True)]
+
+
+def _row(
+    candidate: Candidate, scores: dict[str, TaskScore], original: dict[str, TaskScore]
+) -> dict[str, Any]:
+    tasks = {
+        name: score.summary() | asdict(retention(score, original[name])) for name, score in scores.items()
+    }
+    row: dict[str, Any] = {"label": candidate.label, "model": candidate.name, "tasks": tasks}
+    for name in ("retention", "lead_retention"):
+        kept = [task for task in tasks.values() if task[name] is not None]
+        errors = [task[f"{name}_stderr"] for task in kept]
+        row[f"mean_{name}"] = statistics.fmean(task[name] for task in kept) if kept else None
+        row[f"mean_{name}_stderr"] = math.hypot(*errors) / len(kept) if kept and None not in errors else None
+    return row

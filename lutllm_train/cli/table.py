@@ -1,0 +1,82 @@
+"""`lutllm table`: the paper's accuracy table for one's own model."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from lutllm_train.cli.scoring import FOLDER, figure, plan_tasks, task_options
+
+PAPER_TASKS = "mnli,mrpc,qnli,qqp,rte,sst2,squadv2,mmlu_pro"
+
+
+@click.command("table")
+@click.argument("folders", metavar="DIR...", nargs=-1, required=True, type=FOLDER)
+@click.option("--baseline", metavar="MODEL", help="The original.  [default: the one that DIR records]")
+@click.option("--tasks", metavar="A,B", default=PAPER_TASKS, show_default=True, help="The columns.")
+@click.option("--scalar/--no-scalar", default=True, help="Include the three W8A8 rows, which need torchao.")
+@click.option("--calibration", metavar="SOURCE", help="Text for SmoothQuant.  [default: the model's own]")
+@click.option("--column", help="The column of --calibration to read.")
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="For the table and its finished cells.  [default: DIR-table]",
+)
+@task_options
+def command(
+    folders: tuple[Path, ...],
+    baseline: str | None,
+    tasks: str,
+    scalar: bool,
+    calibration: str | None,
+    column: str | None,
+    out: Path | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Compare a conversion with its original and with W8A8.
+
+    DIR is a converted model; stages kept by --keep-stages get rows too. A second run of the command
+    scores only the cells that are missing.
+    """
+    from lutllm_train.eval.cells import Candidate
+    from lutllm_train.eval.models import versions
+    from lutllm_train.eval.table import accuracy_table, conversion_candidates, original_of, scalar_candidates
+    from lutllm_train.files import atomic_file, write_json
+
+    out = out or Path(f"{folders[0].resolve()}-table")
+    original = baseline or original_of(folders[0])
+    converted = [
+        candidate
+        for folder in folders
+        for candidate in conversion_candidates(folder, prefix=f"{folder.name}: " * (len(folders) > 1))
+    ]
+    plan = plan_tasks(tasks, **options)
+    scalars = scalar_candidates(original, calibration, column) if scalar else []
+    rows = accuracy_table([Candidate("Original, FP32", original), *scalars, *converted], plan, out / "cells")
+
+    report = {"baseline": original, "rows": rows, "versions": versions()}
+    write_json(out / "table.json", report)
+    with atomic_file(out / "table.md") as partial:
+        partial.write_text(_markdown(rows), encoding="utf-8")
+    click.echo(json.dumps(report, indent=2) if as_json else _markdown(rows))
+    click.echo(f"Saved in {out} as table.md and table.json.", err=True)
+
+
+def _markdown(rows: list[dict]) -> str:
+    """Markdown, since eleven columns overflow a terminal and the table is usually bound for a document."""
+    original = rows[0]["tasks"]
+    names = [name + " †" * task["at_chance"] for name, task in original.items()]
+    lines = [["", *names, "Kept, %", "Lead kept, %"]]
+    for row in rows:
+        scores = [figure(task["score"], task["stderr"]) for task in row["tasks"].values()]
+        means = [figure(row[key], row[f"{key}_stderr"]) for key in ("mean_retention", "mean_lead_retention")]
+        lines.append([row["label"], *scores, *means])
+    lines.append(["Blind guess", *(figure(task["chance"]) for task in original.values()), "", ""])
+    lines.append(["Rows", *(str(task["rows"]) for task in original.values()), "", ""])
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    table = "".join(f"| {' | '.join(map(str.ljust, line, widths))} |\n" for line in lines)
+    note = "\n† The original is not two standard errors above a blind guess. Lead kept leaves these out.\n"
+    return table + note * any(task["at_chance"] for task in original.values())

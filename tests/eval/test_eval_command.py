@@ -1,0 +1,105 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+from lutllm_train.cli.eval import command
+from lutllm_train.errors import LutllmError
+from lutllm_train.eval.harness import Protocol, score_model
+from lutllm_train.eval.models import load_for_scoring
+from lutllm_train.eval.tasks import STOCK_TASKS, load_benchmarks
+from tests.tiny import tiny_model, tiny_tokenizer
+
+# What the `lm_eval` command does, without its slow index of every task.
+STOCK_RUN = """
+import json, sys
+from lm_eval import simple_evaluate
+from lm_eval.tasks import TaskManager
+manager = TaskManager(include_path=".", include_defaults=False)
+run = simple_evaluate("hf", sys.argv[1], ["mnli"], num_fewshot=1, device="cpu", task_manager=manager)
+likelihoods = [pair[0] for row in run["samples"]["mnli"] for pair in row["filtered_resps"]]
+print(json.dumps([run["results"]["mnli"], likelihoods]))
+"""
+
+
+def run(*arguments):
+    result = CliRunner().invoke(command, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+def test_text_and_tasks_against_a_baseline(converted_folder, tiny_folder, text_file, task_data):
+    options = ["--text", text_file, "--window", 32, "--tasks", "mrpc,squadv2", "--data-dir", task_data]
+    options += ["--limit", 4, "--task-limit", "squadv2=2", "--max-new-tokens", 3]
+    report = json.loads(run(converted_folder, "--baseline", tiny_folder, *options, "--json"))
+    alone = json.loads(run(tiny_folder, *options, "--json"))
+
+    assert (report["form"], report["windows"], report["tokens"]) == ("integer", 4, 4 * 31)
+    assert report["ratio"] == pytest.approx(report["perplexity"] / report["baseline_perplexity"])
+    assert report["kl"] > 0 and alone["kl"] is None
+    assert report["baseline"]["stage"] == alone["stage"] == "original"
+    assert [task["rows"] for task in report["tasks"].values()] == [4, 2]
+    for name, task in report["tasks"].items():
+        assert task["baseline"] == alone["tasks"][name]
+        assert task["protocol"] == task["baseline"]["protocol"]
+    assert report["tasks"]["mrpc"]["protocol"]["first_prompt"].startswith("Sentence 1: ")
+
+    shown = run(converted_folder, "--baseline", tiny_folder, *options)
+    assert f"{report['kl']:.3f} ± {report['kl_stderr']:.3f}" in shown
+    assert f"{report['tasks']['mrpc']['score']:.1f} ± " in shown
+
+
+def test_stock_lm_eval_gives_the_same_scores(converted_folder, task_data, tmp_path):
+    """In a process that has not imported our package."""
+    files = {split: str(task_data / "mnli" / f"{split}.jsonl") for split in ("train", "validation_matched")}
+    config = {"include": str(STOCK_TASKS / "glue" / "mnli" / "default.yaml"), "dataset_name": None}
+    config |= {"dataset_path": "json", "dataset_kwargs": {"data_files": files}}
+    (tmp_path / "mnli.yaml").write_text(json.dumps(config))
+    stock = subprocess.run(
+        [sys.executable, "-c", STOCK_RUN, f"pretrained={converted_folder},trust_remote_code=True"],
+        cwd=tmp_path,
+        env=os.environ | {"HF_HUB_OFFLINE": "1", "HF_HOME": str(tmp_path / "home")},
+        capture_output=True,
+        text=True,
+    )
+    assert stock.returncode == 0, stock.stderr
+    theirs, their_likelihoods = json.loads(stock.stdout.splitlines()[-1])
+
+    [benchmark] = load_benchmarks(["mnli"], task_data)
+    ours = score_model(
+        load_for_scoring(str(converted_folder)), tiny_tokenizer(), benchmark, Protocol(shots=1, batch_size=1)
+    )
+
+    assert (ours.score, ours.stderr) == pytest.approx(
+        (100 * theirs["acc,none"], 100 * theirs["acc_stderr,none"])
+    )
+    likelihoods = [request.resps[0][0] for request in benchmark.tasks["mnli"].instances]
+    assert likelihoods == pytest.approx(their_likelihoods)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--tasks", "rte", "--task-limit", "sst2=3"], "sst2, which is not scored"),
+        (["--tasks", "rte", "--thinking"], "no thinking mode"),
+        (["--tasks", "rte", "--shots", "99"], "20 rows to draw shots from"),
+        (["--tasks", "squadv2", "--max-length", "100"], "no room for a prompt"),
+        (["--tasks", ","], "names no task"),
+        (["--window", "5000"], "exceeds the model's 4096 positions"),
+    ],
+)
+def test_a_wrong_setting_is_named(tiny_folder, text_file, task_data, options, message):
+    with pytest.raises(LutllmError, match=message):
+        run(tiny_folder, "--data-dir", task_data, "--text", text_file, "--limit", 1, *options)
+
+
+def test_a_baseline_with_another_vocabulary_is_refused(tiny_folder, text_file, tmp_path):
+    tokenizer = tiny_tokenizer()
+    tokenizer.add_tokens(["cat"])
+    tokenizer.save_pretrained(tmp_path)
+    tiny_model(vocab_size=258).save_pretrained(tmp_path)
+    with pytest.raises(LutllmError, match="different vocabularies"):
+        run(tiny_folder, "--text", text_file, "--baseline", tmp_path)
