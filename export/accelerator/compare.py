@@ -10,6 +10,7 @@ from typing import Any
 
 from lutllm_train.export.accelerator import analytic
 from lutllm_train.export.accelerator.analytic import Latency, Matmul, Resources
+from lutllm_train.export.accelerator.cycles import layer_cycles
 from lutllm_train.export.accelerator.device import Device
 from lutllm_train.export.accelerator.estimate import CAVEAT, check_length
 from lutllm_train.export.accelerator.workload import FLOAT_BYTES, Workload, kv_values
@@ -40,6 +41,10 @@ def compare_formats(
     def fastest(pick: Callable[[Any], Any]) -> str:
         return max(formats, key=lambda name: pick(formats[name])["tokens_per_s"])
 
+    def built(tokens: int, context: int) -> dict[str, float]:
+        cycles = model.layers * layer_cycles(model, device, tokens=tokens, context=context)
+        return {"tokens": tokens, "tokens_per_s": tokens * device.clock_hz / cycles}
+
     tera_ops = 2 * device.clock_hz / 1e12  # of one MAC in every cycle
     return {
         "model": model.name,
@@ -49,6 +54,11 @@ def compare_formats(
         "context": context,
         "prompt_lengths": lengths,
         "formats": formats,
+        "accelerator": {  # by the cycle model: it uses only a part of the chip
+            "table_bits": model.scheme.table_bits,
+            "decode": built(1, context),
+            "prefill": [built(length, length) for length in lengths],
+        },
         "fastest_decode": fastest(lambda each: each["decode"]),
         "fastest_prefill": [fastest(lambda each, i=i: each["prefill"][i]) for i in range(len(lengths))],
         "roofs": {

@@ -6,6 +6,7 @@ Within a projection, loading, searching and looking up overlap, and the slowest 
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from math import ceil
 
 from lutllm_train.export.accelerator.analytic import search_depth
@@ -29,7 +30,7 @@ class Part:
 def layer_parts(model: Workload, device: Device, *, tokens: int, context: int) -> list[Part]:
     """One call for the last `tokens` of `context` positions. In prefill they are equal; decode has 1."""
     design, shapes = device.design, model.shapes
-    qkv, o, up_gate, down = (_projection(each, model.scheme, device, tokens) for each in model.layout.rounds)
+    qkv, o, up_gate, down = _projections(model, device, tokens)
     cache = ceil((context - tokens) * kv_values(shapes) * FLOAT_BYTES / design.kv_bytes_per_cycle)
     if cache > qkv.cycles:  # the whole cache is fetched again while the first projection runs
         qkv = Part(qkv.name, cache, "KV cache loading")
@@ -65,6 +66,11 @@ def on_chip_bytes(model: Workload, device: Device, *, tokens: int, context: int)
     inputs_and_sums = max(r.slices * model.scheme.vector_length + r.rows for r in rounds)
     values = tokens * (inputs_and_sums + model.shapes.hidden_size) + context * kv_values(model.shapes)
     return 2 * device.design.lanes * lane + values * FLOAT_BYTES  # one step loads while another runs
+
+
+@lru_cache(maxsize=4)  # they cost the same in every decode step
+def _projections(model: Workload, device: Device, tokens: int) -> tuple[Part, ...]:
+    return tuple(_projection(round_, model.scheme, device, tokens) for round_ in model.layout.rounds)
 
 
 def _projection(round_: Round, scheme: Scheme, device: Device, tokens: int) -> Part:

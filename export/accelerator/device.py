@@ -115,12 +115,13 @@ def load_device(name_or_file: str | Path = "v80", timing: str = "calibrated") ->
     try:
         table = _read(path)
         _refuse_unknown(table, ["name", "card", "design", "timing", "fabric", "host"], "")
+        card, design = _section(Card, table, "card"), _section(Design, table, "design")
         timings = _subtable(table, "timing")
         _refuse_unknown(timings, list(TIMINGS), "timing.")
         return Device(
             name=str(table["name"]),
-            card=_section(Card, table, "card"),
-            design=_section(Design, table, "design"),
+            card=card,
+            design=design,
             timing_name=timing,
             timing=_section(Timing, timings, timing, "timing."),
             fabric=_section(Fabric, table, "fabric"),

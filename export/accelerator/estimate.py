@@ -13,6 +13,7 @@ from lutllm_train.export.accelerator.cycles import (
 )
 from lutllm_train.export.accelerator.device import Device
 from lutllm_train.export.accelerator.workload import FLOAT_BYTES, Workload, kv_values, port_bytes
+from lutllm_train.export.calls import PREFILL_LIMITS
 
 PROMPT_TOKENS = 32
 NEW_TOKENS = 64
@@ -92,13 +93,18 @@ def _positions(model: Workload, device: Device, count: int) -> int:
     return count + -count % device.design.key_block if model.target == "published" else count
 
 
+def _prefill_limit(model: Workload, device: Device) -> int:
+    limit = device.design.max_prefill_tokens
+    return min(limit, PREFILL_LIMITS[model.scheme.table_bits]) if model.target == "published" else limit
+
+
 def _decode_call(model: Workload, device: Device, context: int) -> Call:
     return Call(1, _positions(model, device, context))
 
 
 def _prompt_calls(model: Workload, device: Device, length: int) -> list[Call]:
     """Prefill reads no cache, so what does not fit the published kernel's buffers goes through decode."""
-    at_once = min(length, device.design.max_prefill_tokens) if model.target == "published" else length
+    at_once = min(length, _prefill_limit(model, device)) if model.target == "published" else length
     padded = _positions(model, device, at_once)
     rest = [_decode_call(model, device, context) for context in range(at_once + 1, length + 1)]
     return [Call(padded, padded), *rest]
@@ -158,7 +164,7 @@ def _memory(model: Workload, device: Device, tokens: int, context: int) -> dict[
 
 
 def _warnings(model: Workload, device: Device, start: int, end: int, memory: dict[str, float]) -> list[str]:
-    design, card = device.design, device.card
+    design, card, limit = device.design, device.card, _prefill_limit(model, device)
     as_if = "it is costed as if the design were rebuilt with longer buffers"
     overflow = "the rest goes through decode" if model.target == "published" else as_if
     checks = [
@@ -173,8 +179,8 @@ def _warnings(model: Workload, device: Device, start: int, end: int, memory: dic
             f"but the card has {card.on_chip_mb:g} MB.",
         ),
         (
-            start > design.max_prefill_tokens,
-            f"The prompt takes {start} positions, but prefill holds {design.max_prefill_tokens}: {overflow}.",
+            start > limit,
+            f"The prompt takes {start} positions, but prefill holds {limit}: {overflow}.",
         ),
         (
             end > design.max_context_tokens,

@@ -20,17 +20,22 @@ def print_formats(comparison: dict[str, Any], console: Console) -> None:
     prefills = [f"Prefill\n{length}>" for length in comparison["prompt_lengths"]]
     rows = table("Tokens per second", "", "Bits>", f"Decode\nat {comparison['context']}>", *prefills)
     rows.padding = (0, 0)
-    fastest = [comparison["fastest_decode"], *comparison["fastest_prefill"]]
+    passes = {name: [each["decode"], *each["prefill"]] for name, each in comparison["formats"].items()}
+    fastest = [max(one["tokens_per_s"] for one in column) for column in zip(*passes.values(), strict=True)]
     for name, each in comparison["formats"].items():
         cells = (
-            f"{'*' * (name == winner)}{one['tokens_per_s']:,.0f} {one['bound'][0]}"
-            for one, winner in zip([each["decode"], *each["prefill"]], fastest, strict=True)
+            f"{'*' * (one['tokens_per_s'] == best)}{one['tokens_per_s']:,.0f} {one['bound'][0]}"
+            for one, best in zip(passes[name], fastest, strict=True)
         )
         rows.add_row(name, f"{each['bits_per_weight']:.1f}", *cells)
+    built = comparison["accelerator"]
+    cells = (f"{one['tokens_per_s']:,.0f}  " for one in [built["decode"], *built["prefill"]])
+    rows.add_row(f"Accelerator, {built['table_bits']}-bit", "", *cells, style="italic")
     say(console, f"{comparison['model']} on {comparison['device']}\n", style="bold")
     console.print(rows)
     say(console, "\n* fastest; m bound by memory; c bound by compute. Bits are those loaded for each weight.")
     say(console, f"Ceilings for the whole chip, by the paper's equations ({comparison['equations']}).")
+    say(console, "The last row is the cycle model of the accelerator, which uses a part of the chip.")
     say(console, comparison["caveat"])
 
 
@@ -48,7 +53,7 @@ def print_sweep(sweep: dict[str, Any], console: Console) -> None:
             point["decode_bound"],
         )
 
-    add("base", *along(sweep, ""))
+    add("base", *along(sweep))
     for key, symbol in SYMBOLS.items():
         for point in along(sweep, key):
             if point[key] != sweep["base"][key]:

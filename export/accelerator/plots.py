@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from lutllm_train.export.accelerator.sweep import along
 
-COLOURS = ("#444444", "#999999", "#009e73", "#cc79a7", "#e69f00", "#0072b2", "#56b4e9")  # one for each format
+COLOURS = ("#444444", "#999999", "#009e73", "#cc79a7", "#e69f00", "#0072b2", "#d55e00")  # one for each format
 TABLE_COLOURS = {8: COLOURS[5], 4: COLOURS[6]}
 QUOTED_COLOUR = COLOURS[1]
 SYMBOLS = {
@@ -21,56 +21,59 @@ SYMBOLS = {
 
 
 def plot_formats(comparison: dict[str, Any]) -> Figure:
-    formats, context = comparison["formats"], comparison["context"]
-    lengths = comparison["prompt_lengths"]
-    shown = sorted({lengths.index(context), lengths.index(512)})
-    panels = {f"Decode, context {context}": [each["decode"] for each in formats.values()]}
-    panels |= {
-        f"Prefill, {lengths[i]} tokens": [each["prefill"][i] for each in formats.values()] for i in shown
+    built, lengths = comparison["accelerator"], comparison["prompt_lengths"]
+    rows = {
+        f"{name}: {each['bits_per_weight']:.1f} bits/weight": each
+        for name, each in comparison["formats"].items()
     }
-    figure = _figure(comparison, "ceilings by the paper's equations (modelled)", 3.3)
-    labels = [f"{name} ({each['bits_per_weight']:.3g} bits)" for name, each in formats.items()]
+    rows[f"The accelerator, {built['table_bits']}-bit"] = built
+    panels = {f"Decode, context {comparison['context']}": [each["decode"] for each in rows.values()]}
+    for length in sorted({comparison["context"], 512}):
+        panels[f"Prefill, {length} tokens"] = [
+            each["prefill"][lengths.index(length)] for each in rows.values()
+        ]
+    figure = _figure(comparison, "modelled tokens per second", 3.6)
     for axes, (title, passes) in zip(
         figure.subplots(1, len(panels), sharey=True), panels.items(), strict=True
     ):
-        bars = axes.barh(labels, [each["tokens_per_s"] for each in passes], color=COLOURS)
+        bars = axes.barh(list(rows), [each["tokens_per_s"] for each in passes], color=COLOURS)
+        bars[-1].set(facecolor="white", edgecolor=TABLE_COLOURS[built["table_bits"]], hatch="////")
         axes.bar_label(bars, fmt="{:,.0f}", padding=3)
-        axes.set(title=title, xlabel="tokens per second", xticks=[], ylim=(len(labels) - 0.4, -0.6))
-        axes.margins(x=0.25)
+        axes.set(xticks=[], ylim=(len(rows) - 0.4, -0.6))
+        axes.set_title(title, loc="left", fontsize="medium")
+        axes.margins(x=0.35)
         axes.tick_params(left=False)
         axes.spines[["top", "right", "bottom"]].set_visible(False)
+    note = f"Solid: ceilings for the whole chip, by the paper's equations ({comparison['equations']})."
+    figure.supxlabel(f"{note} Hatched: the cycle model.", fontsize="small")
     return figure
 
 
 def plot_roofline(comparison: dict[str, Any]) -> Figure:
-    figure = _figure(comparison, "roofline (modelled)", 4.6)
-    axes = figure.subplots()
+    figure = _figure(comparison, "modelled roofline", 4.6)
+    decode, prefill = figure.subplots(1, 2, sharey=True, width_ratios=(2, 3))
     roofs, lengths = comparison["roofs"], comparison["prompt_lengths"]
     for (name, each), colour in zip(comparison["formats"].items(), COLOURS, strict=True):
-        for passes, style, label in (([each["decode"]], "D", None), (each["prefill"], "o-", name)):
+        for axes, passes in ((decode, [each["decode"]]), (prefill, each["prefill"])):
             points = [point["ops_per_byte"] for point in passes], [point["tops"] for point in passes]
-            axes.plot(*points, style, color=colour, markersize=5, label=label)
-    axes.plot([], [], "D", color="black", fillstyle="none", label="decode")
-    axes.plot(
-        [], [], "o", color="black", fillstyle="none", label=f"prefill, {lengths[0]} to {lengths[-1]} tokens"
-    )
-    _log_axes(axes, subs=(1,))
-    (left, right), slope = axes.get_xlim(), roofs["hbm_gb_per_s"] / 1e3
-    for kind in ("fp32", "int8"):
-        tops = roofs[f"{kind}_tops"]
-        axes.plot([left, tops / slope, right], [left * slope, tops, tops], "k--", linewidth=0.8, zorder=1)
-        axes.annotate(
-            f"{kind.upper()} {tops:.3g} TOPS", (right, tops), (4, 0), textcoords="offset points", va="center"
-        )
-    axes.annotate(
-        f"HBM {roofs['hbm_gb_per_s']:g} GB/s",
-        (0.4, 0.4 * slope),
-        (-8, 4),
-        textcoords="offset points",
-        ha="right",
-    )
-    axes.set(xlim=(left, right), xlabel="dense-model operations per byte loaded", ylabel="dense-model TOPS")
-    axes.legend(loc="lower right", frameon=False)
+            axes.plot(*points, "o-", color=colour, markersize=5, label=name)
+    slope = roofs["hbm_gb_per_s"] / 1e3
+    for axes in (decode, prefill):
+        _log_axes(axes, subs=(1,))
+        left, right = axes.get_xlim()
+        right = max(right, 2 * roofs["int8_tops"] / slope)
+        for kind in ("fp32", "int8"):
+            tops = roofs[f"{kind}_tops"]
+            corner = max(left, tops / slope)
+            axes.plot([left, corner, right], [min(left * slope, tops), tops, tops], "k--", lw=0.8, zorder=1)
+            if axes is prefill:
+                label = f"{kind.upper()}\n{tops:.3g} TOPS"
+                axes.annotate(label, (right, tops), (4, 0), textcoords="offset points", va="center")
+        axes.set(xlim=(left, right), xlabel="operations per byte loaded")
+    decode.text(0.04, 0.9, f"Slope: {roofs['hbm_gb_per_s']:g} GB/s of HBM", transform=decode.transAxes)
+    decode.set(title=f"Decode, context {comparison['context']}", ylabel="TOPS, counted as in the dense model")
+    prefill.set(title=f"Prefill, {lengths[0]} to {lengths[-1]} tokens")
+    prefill.legend(loc="lower right", frameon=False)
     return figure
 
 
@@ -85,11 +88,14 @@ def plot_sweep(sweep: dict[str, Any]) -> Figure:
     for axes, (key, symbol) in zip(panels.flat, SYMBOLS.items(), strict=True):
         for bits, colour in TABLE_COLOURS.items():
             points = along(sweep, key, table_bits=bits)
-            axes.plot(*place(points), "o-", color=colour, markersize=5, label=f"{bits}-bit tables")
-            offset, side = ((7, -8), "left") if bits == 8 else ((-7, 2), "right")
+            style, marker_size = ("s-", 7) if bits == 8 else ("o--", 4)  # the two often coincide
+            axes.plot(*place(points), style, color=colour, markersize=marker_size, label=f"{bits}-bit tables")
+            offset, side = ((6, -12), "left") if bits == 8 else ((-3, 6), "right")
             for point, x, y in zip(points, *place(points), strict=True):
-                axes.annotate(point[key], (x, y), offset, textcoords="offset points", ha=side, color=colour)
-        axes.plot(*place(along(sweep, "")), "ko", fillstyle="none", markersize=11, label="the model's scheme")
+                axes.annotate(
+                    point[key], (x, y), offset, textcoords="offset points", ha=side, color=colour, size=8
+                )
+        axes.plot(*place(along(sweep)), "ko", fillstyle="none", markersize=13, label="the model's scheme")
         axes.set_title(f"Varying the {symbol}")
         _log_axes(axes, subs=(1, 2, 5))
         axes.margins(0.1)
@@ -116,15 +122,17 @@ def plot_paper(paper: dict[str, Any]) -> Figure:
             width, (label, colour) = 0.86 / len(keys), series[key]
             centres = [row + (place - (len(keys) - 1) / 2) * width for row in range(len(rows))]
             bars = axes.bar(centres, [row[key] for row in rows], width, color=colour, label=label)
-            axes.bar_label(bars, fmt="{:.1f}", fontsize=8)
+            axes.bar_label(
+                bars, fmt="{:.1f}", fontsize=7.5, padding=2, bbox={"fc": "white", "lw": 0, "pad": 0}
+            )
         axes.axhline(1, color="black", linewidth=0.8, linestyle="--", zorder=0)
         axes.spines[["top", "right"]].set_visible(False)
     left.set_xticks(range(len(requests)), [f"{r['prompt_tokens']}, {r['new_tokens']}" for r in requests])
     left.set(title="Over an A100 in BF16, end to end", xlabel="prompt tokens, new tokens", ylabel="speed-up")
     right.set_xticks(
-        range(len(baselines)), [each["name"].replace(" ", "\n") for each in baselines], fontsize=9
+        range(len(baselines)), [each["name"].replace(" ", "\n") for each in baselines], fontsize=8.5
     )
-    right.set(title="Over GPUs (decode) and FPGAs (end to end)")
+    right.set(title="GPUs in decode, FPGAs end to end")
     figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure
 

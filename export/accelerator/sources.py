@@ -8,6 +8,7 @@ from lutllm_train.errors import LutllmError
 from lutllm_train.export.accelerator.workload import Workload
 from lutllm_train.export.manifest import MANIFEST, is_export, read_manifest
 from lutllm_train.files import read_json
+from lutllm_train.hub import require_model
 from lutllm_train.scheme import TARGETS, Scheme
 from lutllm_train.shapes import PUBLISHED_SHAPES, Shapes
 
@@ -110,12 +111,12 @@ def _download_config(name: str) -> Path:
         raise LutllmError(f"{name} does not exist; give an export, a model's folder or name, or a {CONFIG}.")
     from huggingface_hub import hf_hub_download
 
+    require_model(name)
     try:
         return Path(hf_hub_download(name, CONFIG))
     except Exception as error:  # the hub's client raises its own errors, the system's and its HTTP library's
         raise LutllmError(
-            f"{name} is no file or folder, and the hub did not give its {CONFIG} ({type(error).__name__}); "
-            f"check the name, the connection and your access, or give a local {CONFIG}."
+            f"The hub did not give the {CONFIG} of {name} ({type(error).__name__}); try again later."
         ) from None
 
 

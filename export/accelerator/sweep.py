@@ -37,8 +37,8 @@ def sweep_schemes(model: Workload, device: Device, prompt_tokens: int, new_token
     }
 
 
-def along(sweep: dict[str, Any], key: str, **changes: int) -> list[dict[str, Any]]:
-    """The points that differ from the base scheme (with `changes`) in `key` alone."""
+def along(sweep: dict[str, Any], key: str | None = None, **changes: int) -> list[dict[str, Any]]:
+    """The points that differ from the base scheme (with `changes`) in `key` alone, or in nothing."""
     fixed = {other: value for other, value in (sweep["base"] | changes).items() if other != key}
     return [point for point in sweep["points"] if fixed.items() <= point.items()]
 

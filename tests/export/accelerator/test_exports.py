@@ -1,0 +1,63 @@
+import json
+
+import pytest
+from rich.console import Console
+
+from lutllm_train.errors import LutllmError
+from lutllm_train.export.accelerator.estimate import estimate
+from lutllm_train.export.accelerator.report import report_latency
+from lutllm_train.export.accelerator.sources import load_workload
+from lutllm_train.export.writer import export_model
+
+
+@pytest.fixture(scope="module", params=[256, 512])
+def export(request, converted_folder, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("latency") / "export"
+    export_model(converted_folder, folder, request.param)
+    return folder
+
+
+def test_the_bytes_are_those_of_the_files(export, v80):
+    figures = estimate(load_workload(export), v80)
+    files = {path.name: path.stat().st_size for path in export.glob("*.bin")}
+    assert figures["export_file_bytes"] == files
+    assert figures["memory"]["stored_bytes"] == sum(files.values())
+
+    manifest = json.loads((export / "manifest.json").read_text())
+    words = manifest["files"]["lut_weight_idx_0.bin"]["layers"][0]["size"] * 8 / manifest["port_bits"]
+    assert figures["decode"]["table_channel_share"] * figures["decode_cycles_per_layer"] == pytest.approx(
+        words
+    )
+
+
+def test_an_export_costs_its_checkpoint_and_a_pinned_position(export, converted_folder, v80):
+    exported = estimate(load_workload(export), v80, 32, 8)
+    assert exported["pinned_tokens"] == 1
+    for source in (converted_folder, export / "config.json"):
+        bare = estimate(load_workload(source), v80, 33, 8)
+        for key in ("prefill_cycles_per_layer", "decode_cycles_per_layer", "end_to_end_s"):
+            assert exported[key] == bare[key]
+
+
+def test_other_table_bits_than_the_exports_come_with_a_warning(export, v80):
+    model = load_workload(export / "manifest.json")
+    assert estimate(model.with_scheme(table_bits=8), v80)["warnings"] == []
+    figures = estimate(model.with_scheme(table_bits=4), v80)
+    assert "another scheme" in figures["warnings"][0]
+    assert figures["memory"]["bits_per_weight"] < estimate(model, v80)["memory"]["bits_per_weight"]
+
+
+def test_report_latency_prints_what_it_returns(export):
+    console = Console(record=True)
+    figures = report_latency(export, prompt_tokens=20, new_tokens=5, console=console)
+    text = console.export_text()
+    assert "20 prompt tokens + 1 pinned, 5 new tokens" in text
+    assert f"{figures['decode_cycles_per_layer']:,}" in text
+
+
+def test_a_manifest_at_odds_with_the_layout_is_refused(export, tmp_path):
+    manifest = json.loads((export / "manifest.json").read_text())
+    manifest["files"]["lut_weight_idx_3.bin"]["layers"][0]["size"] //= 2
+    (tmp_path / "manifest.json").write_text(json.dumps(manifest))
+    with pytest.raises(LutllmError, match="lut_weight_idx_3"):
+        load_workload(tmp_path)
