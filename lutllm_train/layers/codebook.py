@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lutllm_train.kernels.centroids import centroid_sums, gather_centroids
+from lutllm_train.kernels.centroids import centroid_sums, code_counts, gather_centroids
 from lutllm_train.kernels.search import search
 from lutllm_train.kernels.tables import build_tables, table_sums
 from lutllm_train.layers.integer import IntegerLinear, pack_indices, scale_sums, unpack_indices, whole_slices
@@ -67,6 +67,7 @@ class CodebookLinear(nn.Module):
         super().__init__()
         self.geometry, self.scheme, self.rounded = geometry, scheme, False
         self.in_features, self.out_features = geometry.in_features, geometry.out_features
+        self.usage: Tensor | None = None  # [P, A]: if set, training adds each centroid's uses to it
         P, G, V = geometry.slices, geometry.groups, geometry.vector_length
         self.centroids = nn.Parameter(torch.zeros(P, scheme.activation_centroids, V, dtype=torch.float32))
         self.codebooks = nn.Parameter(torch.zeros(G, P, scheme.weight_centroids, V, dtype=torch.float32))
@@ -128,6 +129,8 @@ class CodebookLinear(nn.Module):
         autocast = device != "meta" and torch.is_autocast_enabled(device)
         dtype = torch.get_autocast_dtype(device) if autocast else x.dtype
         codes_TP = self.codes(x)
+        if self.usage is not None and self.training:
+            self.usage += code_counts(codes_TP, self.scheme.activation_centroids)
         quantized_TD = gather_centroids(codes_TP, self.centroids, dtype)
         quantized_TD = _StraightThrough.apply(quantized_TD, whole_slices(x, self.geometry))
         weight_MD = self.dense_weight().to(dtype)

@@ -24,7 +24,11 @@ _SAME_NAMES = (
 def import_config(stock: PreTrainedConfig, scheme: Scheme | None = None) -> LUTConfig:
     """Our configuration for a stock model, or an error that says why it cannot be converted."""
     name = stock.name_or_path or "The model"
-    if stock.model_type == LUTConfig.model_type:
+    if isinstance(stock, LUTConfig):
+        if stock.form == "dense" and set(stock.stages or ()) <= {"finetune"}:  # an original in its own right
+            return LUTConfig(
+                **stock.to_dict() | {"scheme": asdict(scheme or Scheme()), "source": name, "stages": []}
+            )
         raise LutllmError(f"{name} is already converted; name its original, and pass this folder as --from.")
     if stock.model_type not in FAMILIES:
         raise LutllmError(
@@ -75,7 +79,7 @@ def import_model(
 ) -> LUTForCausalLM:
     """A dense copy of `stock` with fused projections, on the same device."""
     config = import_config(stock.config, scheme)
-    body: Any = stock.model
+    body: Any = stock if isinstance(stock, LUTForCausalLM) else stock.model
     with torch.device("meta"):
         model = LUTForCausalLM(config)
 
@@ -83,7 +87,8 @@ def import_model(
         return {name: tensor.to(dtype, copy=True) for name, tensor in state.items()}
 
     for block, layer in zip(model.blocks, body.layers, strict=True):
-        block.load_state_dict(copies(_block_state(layer, config)), assign=True)
+        state = layer.state_dict() if body is stock else _block_state(layer, config)
+        block.load_state_dict(copies(state), assign=True)
     model.embed_tokens.load_state_dict(copies(body.embed_tokens.state_dict()), assign=True)
     model.norm.load_state_dict(copies(body.norm.state_dict()), assign=True)
     head = stock.get_output_embeddings()

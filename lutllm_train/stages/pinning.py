@@ -9,12 +9,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from lutllm_train.errors import LutllmError
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.config import LUTConfig
 
 
-def token_to_pin(config: LUTConfig, tokenizer: Any) -> int:
+def token_to_pin(config: LUTConfig, tokenizer: Any) -> int | None:
     """The token that the model is most used to seeing before a text."""
     for token in (
         tokenizer.bos_token_id,
@@ -24,7 +23,7 @@ def token_to_pin(config: LUTConfig, tokenizer: Any) -> int:
     ):
         if token is not None and 0 <= token < config.vocab_size:
             return token
-    raise LutllmError("The tokenizer has no BOS, EOS or padding token to pin; use --no-precondition-pin.")
+    return None
 
 
 @torch.no_grad()

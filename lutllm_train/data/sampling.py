@@ -1,0 +1,42 @@
+"""Text that the model writes itself: a sample of all it knows, with no data set needed."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers import DynamicCache, PreTrainedModel
+
+_MARK = "\x00"
+
+
+def openings(tokenizer: Any, start: int) -> list[list[int]]:
+    """The start of a text and, for a chat model, of a user's turn: it then writes both sides itself."""
+    if not tokenizer.chat_template:
+        return [[start]]
+    chat = tokenizer.apply_chat_template([{"role": "user", "content": _MARK}], tokenize=False)
+    return [[start], tokenizer(chat.split(_MARK)[0], add_special_tokens=False).input_ids or [start]]
+
+
+@torch.no_grad()
+def sample(
+    model: PreTrainedModel,
+    opening: list[int],
+    rows: int,
+    length: int,
+    seed: int,
+    progress: Callable[[int], Any],
+) -> Tensor:
+    """`rows` sequences of `length` ids at temperature 1. They run on past the end of a text, into the next."""
+    draws = torch.rand(length, rows, 1, generator=torch.Generator().manual_seed(seed)).to(model.device)
+    pieces = [torch.tensor(opening[: length // 2], device=model.device).expand(rows, -1)]
+    progress(pieces[0].numel())
+    cache = DynamicCache()
+    for draw in draws[pieces[0].shape[1] :]:
+        logits = model(pieces[-1], cache=cache, logits_to_keep=1).logits[:, 0]
+        cumulative = logits.softmax(dim=-1, dtype=torch.float32).cumsum(dim=-1)
+        pieces.append(
+            torch.searchsorted(cumulative, draw * cumulative[:, -1:]).clamp(max=logits.shape[1] - 1)
+        )
+        progress(rows)
+    return torch.cat(pieces, dim=1).cpu()

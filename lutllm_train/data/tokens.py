@@ -1,0 +1,74 @@
+"""Documents as one flat file of token ids, so that any batch can be rebuilt from its offsets."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from lutllm_train.data.documents import Document, Example
+from lutllm_train.errors import LutllmError
+from lutllm_train.files import atomic_folder
+
+TEXT = -1  # as `labels_from`: running text, which may be cut anywhere and is labelled throughout
+
+
+class Span(NamedTuple):
+    start: int
+    end: int
+    labels_from: int
+
+
+@dataclass(frozen=True)
+class Tokens:
+    ids: np.ndarray
+    spans: list[Span]  # a chat or an example each, or a whole run of texts
+
+
+def encode(document: Document, tokenizer: Any) -> tuple[list[int], int]:
+    """A document's ids, without a BOS, and the place of its first label."""
+
+    def ids(text: str) -> list[int]:
+        return tokenizer(text, add_special_tokens=False, verbose=False).input_ids
+
+    if isinstance(document, str):
+        return ids(document) + [tokenizer.eos_token_id] * (tokenizer.eos_token_id is not None), TEXT
+    if isinstance(document, Example):  # split as lm-eval splits a context from its continuation
+        return ids(document.prompt + document.completion), len(ids(document.prompt.rstrip()))
+    if not tokenizer.chat_template:
+        raise LutllmError("The data holds chats, but the tokenizer has no chat template; give plain text.")
+    try:
+        return ids(tokenizer.apply_chat_template(document, tokenize=False)), 0
+    except Exception as error:  # a template raises what it likes
+        raise LutllmError(
+            f"The model's chat template refuses a chat in the data ({error}); mend it."
+        ) from error
+
+
+def write_tokens(folder: Path, encoded: Iterable[tuple[list[int], int]], max_tokens: int) -> None:
+    spans: list[Span] = []
+    total = 0
+    with atomic_folder(folder) as partial, (partial / "ids.int32").open("wb") as file:
+        for ids, labels_from in tqdm(encoded, "tokenising", unit=" documents", delay=2, leave=False):
+            if labels_from == TEXT:
+                ids = list(islice(ids, max_tokens - total))
+            file.write(np.asarray(ids, dtype="<i4").tobytes())
+            start, total = total, total + len(ids)
+            if labels_from == TEXT and spans and spans[-1].labels_from == TEXT:
+                start = spans.pop().start
+            spans.append(Span(start, total, labels_from if labels_from == TEXT else start + labels_from))
+            if total >= max_tokens:
+                break
+        file.flush()
+        np.asarray(spans, dtype="<i8").tofile(partial / "spans.int64")
+
+
+def read_tokens(folder: Path) -> Tokens:
+    spans = [Span(*row) for row in np.fromfile(folder / "spans.int64", dtype="<i8").reshape(-1, 3).tolist()]
+    ids = folder / "ids.int32"
+    if not spans or ids.stat().st_size != 4 * spans[-1].end:
+        raise LutllmError(f"{folder} is damaged; delete it and run again.")
+    return Tokens(np.memmap(ids, dtype="<i4", mode="r"), spans)

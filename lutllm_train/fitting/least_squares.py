@@ -1,0 +1,20 @@
+"""Weights by least squares: from tables, or from a layer's inputs and the outputs wanted of it."""
+
+import torch
+from torch import Tensor
+
+from lutllm_train.fitting.gptvq import damped
+
+
+def weights_from_tables(tables_PAM: Tensor, centroids_PAV: Tensor, prior_PVM: Tensor) -> Tensor:
+    """The weights [P, V, M] whose dot products with the centroids come closest to the tables.
+
+    Along a direction that a slice's centroids do not span, the tables say nothing and `prior` stands.
+    """
+    return prior_PVM + torch.linalg.pinv(centroids_PAV, rtol=1e-4) @ (tables_PAM - centroids_PAV @ prior_PVM)
+
+
+def refit(prior_MD: Tensor, hessian_DD: Tensor, cross_MD: Tensor, ridge: float) -> Tensor:
+    """Minimise |Y - X W^T|^2 + ridge * mean(diag H) * |W - prior|^2, given H = X^T X and cross = Y^T X."""
+    _, factor = damped(hessian_DD, ridge)
+    return prior_MD + torch.cholesky_solve((cross_MD - prior_MD @ hessian_DD).T, factor).T

@@ -1,0 +1,81 @@
+"""From one projection's weight and the statistics of its quantized input to its weight codebooks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lutllm_train.fitting.gptvq import gptvq
+from lutllm_train.fitting.least_squares import refit
+from lutllm_train.kernels.centroids import centroid_sums, gather_centroids
+from lutllm_train.kernels.search import search
+from lutllm_train.layers.codebook import CodebookLinear
+from lutllm_train.layers.integer import whole_slices
+from lutllm_train.scheme import Geometry, Scheme
+from lutllm_train.settings import Calibration
+
+
+@dataclass
+class Moments:
+    """Sums over tokens, so their size does not depend on how many there are."""
+
+    centroids_PAV: Tensor
+    geometry: Geometry
+    scheme: Scheme
+    with_targets: bool
+
+    def __post_init__(self) -> None:
+        P, A, V = self.centroids_PAV.shape
+        self.usage_PA = self.centroids_PAV.new_zeros(P, A)
+        self.hessian_DD = self.centroids_PAV.new_zeros(P * V, P * V)
+        self.cross_MD = self.centroids_PAV.new_zeros(self.geometry.out_features * self.with_targets, P * V)
+
+    def add(self, x_TD: Tensor, weights_T: Tensor, targets_TM: Tensor | None, dtype: torch.dtype) -> None:
+        codes_TP = search(whole_slices(x_TD, self.geometry), self.centroids_PAV, self.scheme.metric)
+        self.usage_PA += centroid_sums(
+            weights_T[:, None].expand_as(codes_TP), codes_TP, self.usage_PA.shape[1]
+        )[..., 0]
+        root_T1 = weights_T.sqrt()[:, None]
+        quantized_TD = (gather_centroids(codes_TP, self.centroids_PAV, torch.float32) * root_T1).to(dtype)
+        self.hessian_DD += quantized_TD.T @ quantized_TD
+        if targets_TM is not None:
+            self.cross_MD += (targets_TM * root_T1).to(dtype).T @ quantized_TD
+
+    def pool(self, total: Callable[[Tensor], Tensor]) -> None:
+        """Add the other processes' sums."""
+        self.usage_PA, self.hessian_DD, self.cross_MD = map(
+            total, (self.usage_PA, self.hessian_DD, self.cross_MD)
+        )
+
+
+@torch.no_grad()
+def quantize_weight(
+    weight_MD: Tensor, bias_M: Tensor | None, moments: Moments, settings: Calibration, seed: int
+) -> CodebookLinear:
+    """GPTVQ on the weight. If the moments have targets, it is first refitted to give those."""
+    geometry, scheme = moments.geometry, moments.scheme
+    weight_MD = F.pad(weight_MD.float(), (0, len(moments.hessian_DD) - geometry.in_features))
+    damping = settings.damping
+    if moments.with_targets:
+        # With the ridge as its damping, GPTVQ goes on minimising the same cost as the refit.
+        damping = settings.ridge
+        weight_MD = refit(weight_MD, moments.hessian_DD, moments.cross_MD, damping)
+    # Segments that share a codebook are brought to one size; the card's scales undo that.
+    size_S = weight_MD.reshape(geometry.segments, -1).square().mean(dim=1).sqrt()
+    size_S = torch.where(size_S > 0, size_S, 1e-20)
+    codebooks, indices = gptvq(
+        weight_MD / size_S.repeat_interleave(geometry.segment_rows)[:, None],
+        moments.hessian_DD,
+        geometry,
+        scheme.weight_centroids,
+        damping=damping,
+        iterations=settings.kmeans_iterations,
+        codebook_steps=settings.codebook_steps,
+        seed=seed,
+    )
+    layer = CodebookLinear(geometry, scheme, bias_M is not None).to(weight_MD.device)
+    state = {"centroids": moments.centroids_PAV, "codebooks": codebooks, "indices": indices, "scale": size_S}
+    layer.load_state_dict(layer.state_dict() | state | ({} if bias_M is None else {"bias": bias_M}))
+    return layer

@@ -1,0 +1,113 @@
+"""A run's output folder.
+
+run.json          what the run is, and each finished stage's score
+stages/<name>/    that stage's checkpoint
+work/             tokens and half-done stages; removed at the end
+config.json, ...  the last stage's checkpoint, once the run is done
+"""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from lutllm_train.errors import LutllmError
+from lutllm_train.files import atomic_file, read_json, write_json
+
+RUN_FORMAT_VERSION = 1
+_LOCK = ".lock"
+
+
+def flatten(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for name, value in settings.items():
+        flat |= flatten(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
+    return flat
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path, self.work, self._record = path, path / "work", path / "run.json"
+
+    def checkpoint(self, stage: str) -> Path:
+        return self.path / "stages" / stage
+
+    @property
+    def scores(self) -> dict[str, dict[str, float]]:
+        """Of the finished stages, in order."""
+        return read_json(self._record)["scores"] if self._record.exists() else {}
+
+    def check(self, identity: dict[str, Any]) -> None:
+        """Raise unless the folder is new, empty, or holds a run of the same `identity`."""
+        if self.path.exists() and not self.path.is_dir():
+            raise LutllmError(f"{self.path} is a file; give --out a new folder.")
+        if not self._record.exists():
+            if others := sorted({file.name for file in self.path.glob("*")} - {_LOCK, ".run.json.partial"}):
+                raise LutllmError(
+                    f"{self.path} holds other files, such as {others[0]}; give --out a new folder."
+                )
+            return
+        record = read_json(self._record)
+        if record.get("format_version") != RUN_FORMAT_VERSION or not all(
+            isinstance(record.get(part), dict) for part in ("identity", "scores")
+        ):
+            raise LutllmError(
+                f"{self._record} is not a run that this version can resume; give --out a new folder."
+            )
+        old, new = flatten(record["identity"]), flatten(identity)
+        # A setting that the old run does not name came with a later version.
+        if changed := [
+            f"{name} was {old[name]!r} and is now {new.get(name)!r}"
+            for name in old
+            if old[name] != new.get(name)
+        ]:
+            raise LutllmError(
+                f"{self.path} holds another run: {'; '.join(changed[:3])}. Give --out a new folder; to build on a "
+                f"finished stage, add --from {self.checkpoint('STAGE')} --stages ..."
+            )
+
+    @contextmanager
+    def claim(self, identity: dict[str, Any]) -> Iterator[None]:
+        """Keep other runs out. The lock goes with the process, however that ends."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            lock = FileLock(self.path / _LOCK).acquire(timeout=0)
+        except Timeout:
+            raise LutllmError(
+                f"Another run is using {self.path}; wait for it, or give --out a new folder."
+            ) from None
+        with lock:
+            self.check(identity)
+            if not self._record.exists():
+                write_json(
+                    self._record, {"format_version": RUN_FORMAT_VERSION, "identity": identity, "scores": {}}
+                )
+            yield
+
+    def finish_stage(self, stage: str, score: dict[str, float], keep_earlier: bool) -> None:
+        """Call this once the stage's checkpoint is written."""
+        record = read_json(self._record)
+        write_json(self._record, record | {"scores": record["scores"] | {stage: score}})
+        stale = [self.work / stage] + [
+            self.checkpoint(earlier) for earlier in record["scores"] if not keep_earlier
+        ]
+        for folder in stale:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def publish(self, stage: str) -> None:
+        """Make the folder itself that stage's checkpoint. config.json comes last, so half of one never loads."""
+        source = self.checkpoint(stage)
+        files = sorted(filter(Path.is_file, source.rglob("*")), key=lambda file: file.name == "config.json")
+        for file in files:
+            if not (target := self.path / file.relative_to(source)).exists():
+                with atomic_file(target) as partial:
+                    partial.unlink(missing_ok=True)
+                    try:
+                        os.link(file, partial)
+                    except OSError:  # a file system without hard links
+                        shutil.copyfile(file, partial)
+        shutil.rmtree(self.work, ignore_errors=True)

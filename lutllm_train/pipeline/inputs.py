@@ -1,0 +1,170 @@
+"""A run's inputs: all that can be checked before any work, and the tokens."""
+
+import hashlib
+import json
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import torch
+from accelerate import Accelerator
+from tqdm import tqdm
+
+from lutllm_train.data.corpus import Corpus
+from lutllm_train.data.documents import read_documents
+from lutllm_train.data.sampling import openings, sample
+from lutllm_train.data.tokens import TEXT, Span, Tokens, encode, read_tokens, write_tokens
+from lutllm_train.errors import LutllmError
+from lutllm_train.files import read_tensors, write_tensors
+from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.model.checkpoint import load_config, load_tokenizer
+from lutllm_train.model.config import LUTConfig
+from lutllm_train.model.forms import check_scheme
+from lutllm_train.model.importer import import_config
+from lutllm_train.pipeline.stages import check_order
+from lutllm_train.settings import Recipe
+from lutllm_train.stages.pinning import token_to_pin
+
+logger = logging.getLogger(__name__)
+
+SAMPLED_ROWS = 64  # sequences that are sampled, and saved, together
+
+
+def _fingerprint(name: str) -> str:
+    """Local files by their content, so that they may move; a hub name as it is."""
+    path = Path(name).expanduser()
+    if not name or not path.exists():
+        return name
+    is_model = (path / "config.json").is_file()
+    files = [path] if path.is_file() else sorted(path.glob("*.safetensors") if is_model else path.rglob("*"))
+    digest = hashlib.sha256()
+    for file in filter(Path.is_file, files + [path / "config.json"] * is_model):
+        with file.open("rb") as content:
+            digest.update(hashlib.file_digest(content, "sha256").digest())
+    return f"files with SHA-256 {digest.hexdigest()[:16]}"
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """An original model, perhaps a checkpoint of it to start from, and a recipe that suits both."""
+
+    model: str
+    start: str | None
+    recipe: Recipe
+    config: LUTConfig  # of the model that the first stage gets
+    tokenizer: Any
+
+    @classmethod
+    def checked(cls, model: str, start: str | None, recipe: Recipe) -> "Inputs":
+        config = original = import_config(load_config(model), recipe.scheme)
+        form = config.form
+        if start is not None:
+            config = _checked_start(start, original, recipe)
+            rebuilt = config.form == "integer" and config.lut_scheme != recipe.scheme
+            form = (
+                "codebook"
+                if rebuilt or (config.form, recipe.stages[:1]) == ("integer", ("tables",))
+                else config.form
+            )
+        check_order(recipe.stages, form)
+        inputs = cls(model, start, recipe, config, load_tokenizer(model))
+        inputs._check_data()
+        if len(inputs.tokenizer) > config.vocab_size:
+            raise LutllmError(
+                f"The tokenizer of {model} has more tokens than its embedding; restore its files."
+            )
+        if recipe.precondition.pin and "precondition" in recipe.stages and inputs.first_token is None:
+            raise LutllmError(
+                "The tokenizer has no BOS, EOS or padding token to pin; use --no-precondition-pin."
+            )
+        return inputs
+
+    def _check_data(self) -> None:
+        data = self.recipe.data
+        if data.source:
+            for document in islice(read_documents(data.source, column=data.column or None), 8):
+                encode(document[:1000] if isinstance(document, str) else document, self.tokenizer)
+        elif not data.sampled_tokens or self.recipe.loss != "distill" or self.first_token is None:
+            raise LutllmError(
+                "This run has no text to work on; give --data a file, a folder or a hub data set."
+            )
+
+    @property
+    def first_token(self) -> int | None:
+        return token_to_pin(self.config, self.tokenizer)
+
+    def identity(self) -> dict[str, Any]:
+        """All that a resumed run must share with the one before."""
+        recipe = asdict(self.recipe)
+        del recipe["machine"]
+        recipe["data"]["source"] = _fingerprint(self.recipe.data.source)
+        return json.loads(
+            json.dumps({"model": _fingerprint(self.model), "from": _fingerprint(self.start or "")} | recipe)
+        )
+
+    def corpus(self, work: Path, original: Callable[[], LUTForCausalLM], accelerator: Accelerator) -> Corpus:
+        """Tokenise and sample, unless that has been done."""
+        data, sources, shares = self.recipe.data, [], []
+        if data.source:
+            if accelerator.is_main_process and not (work / "tokens").exists():
+                documents = read_documents(data.source, column=data.column or None)
+                write_tokens(
+                    work / "tokens", (encode(each, self.tokenizer) for each in documents), data.max_tokens
+                )
+            accelerator.wait_for_everyone()
+            sources.append(read_tokens(work / "tokens"))
+            shares.append(max(1 - data.sampled_share, 1e-9))
+        if data.sampled_tokens and (data.sampled_share or not data.source) and self.first_token is not None:
+            sources.append(self._sampled(work / "sampled", original, accelerator, self.first_token))
+            shares.append(data.sampled_share or 1.0)
+        bos = self.tokenizer.bos_token_id
+        return Corpus(sources, shares, data, bos if self.tokenizer("a").input_ids[:1] == [bos] else None)
+
+    def _sampled(
+        self, folder: Path, original: Callable[[], LUTForCausalLM], accelerator: Accelerator, first: int
+    ) -> Tokens:
+        data, starts = self.recipe.data, openings(self.tokenizer, first)
+        total_rows = math.ceil(data.sampled_tokens / data.window)
+        parts = len(starts) * math.ceil(total_rows / SAMPLED_ROWS / len(starts))
+        rows = math.ceil(total_rows / parts)
+        paths = [folder / f"{part}.safetensors" for part in range(parts)]
+        mine = range(parts)[accelerator.process_index :: accelerator.num_processes]
+        if todo := [part for part in mine if not paths[part].exists()]:
+            size = len(todo) * rows * data.window
+            with tqdm(
+                desc="sampling", total=size, unit="token", disable=not accelerator.is_main_process
+            ) as bar:
+                for part in todo:
+                    seed = self.recipe.seed * 2**20 + part
+                    ids = sample(original(), starts[part % len(starts)], rows, data.window, seed, bar.update)
+                    write_tensors(paths[part], {"ids": ids.int()})
+        accelerator.wait_for_everyone()
+        ids = (
+            torch.stack([read_tensors(path)["ids"] for path in paths], dim=1).flatten().numpy()
+        )  # kinds alternate
+        return Tokens(ids, [Span(0, len(ids), TEXT)])
+
+
+def _checked_start(start: str, original: LUTConfig, recipe: Recipe) -> LUTConfig:
+    config = load_config(start)
+    if not isinstance(config, LUTConfig):
+        raise LutllmError(
+            f"{start} is not a checkpoint of ours; give --from a folder such as DIR/stages/joint."
+        )
+    for name in ("vocab_size", "hidden_size", "num_hidden_layers"):
+        if getattr(config, name) != getattr(original, name):
+            raise LutllmError(
+                f"{start} has another {name} than {original.source}; it came from {config.source}."
+            )
+    if config.form != "dense" and config.target != recipe.target:
+        raise LutllmError(
+            f"{start} was fitted for target {config.target}; start --from an earlier stage to change it."
+        )
+    if "precondition" in recipe.stages and "precondition" in (config.stages or ()):
+        raise LutllmError(f"{start} is already preconditioned; leave that stage out of --stages.")
+    check_scheme(config, recipe.scheme)
+    return config

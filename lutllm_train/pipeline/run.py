@@ -1,0 +1,165 @@
+"""Run a recipe's stages, saving and scoring each. The same call again resumes."""
+
+import gc
+import logging
+import os
+import shutil
+import time
+from contextlib import nullcontext
+from dataclasses import asdict
+from datetime import timedelta
+from functools import cache
+from pathlib import Path
+
+import torch
+from accelerate import Accelerator, InitProcessGroupKwargs
+
+from lutllm_train.data.corpus import Corpus
+from lutllm_train.errors import LutllmError
+from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.model.checkpoint import load_model, save_checkpoint
+from lutllm_train.model.forms import adopt_scheme, thaw_tables
+from lutllm_train.model.importer import import_model
+from lutllm_train.pipeline.folder import RunFolder, flatten
+from lutllm_train.pipeline.inputs import Inputs
+from lutllm_train.pipeline.scoring import Reading, report_stage
+from lutllm_train.pipeline.stages import STAGES
+from lutllm_train.settings import Recipe
+from lutllm_train.stages.pinning import pin_token
+from lutllm_train.training.job import Job, matmul_dtype
+
+logger = logging.getLogger(__name__)
+
+
+def target_notice(recipe: Recipe) -> str:
+    if not recipe.scheme.has_layout:
+        return (
+            "This scheme has no memory layout: the model will train, score and get a latency, but not export."
+        )
+    if recipe.target == "v80":
+        return "Target v80 is a V80 design built for this model: its export does not run on the published kernel."
+    return "Target published: the model is made to fit the authors' kernel."
+
+
+def start_processes(recipe: Recipe, out: Path) -> Accelerator:
+    launched = int(os.environ.get("WORLD_SIZE", 1))
+    # The others wait while one process tokenises the data or writes a checkpoint.
+    group = InitProcessGroupKwargs(
+        backend="nccl" if torch.cuda.is_available() else "gloo", timeout=timedelta(hours=6)
+    )
+    accelerator = Accelerator(
+        cpu=not torch.cuda.is_available(),  # without this, processes on CPUs would not know of each other
+        mixed_precision="no",  # the job chooses where autocast applies
+        log_with=None if recipe.machine.log_with == "none" else recipe.machine.log_with,
+        project_dir=str(out),
+        kwargs_handlers=[group] if launched > 1 else [],
+    )
+    if accelerator.num_processes != launched:
+        raise LutllmError(
+            "The launcher's processes did not find each other; start them with `accelerate launch`."
+        )
+    if not accelerator.is_main_process:
+        logging.getLogger("lutllm_train").setLevel(logging.ERROR)
+    return accelerator
+
+
+def run(inputs: Inputs, out: Path) -> RunFolder | None:
+    """Convert into `out`. Returns the folder in the main process, and None in any other."""
+    folder, identity, recipe = RunFolder(out), inputs.identity(), inputs.recipe
+    accelerator = start_processes(recipe, out)
+    logger.info(target_notice(recipe))
+    if accelerator.is_main_process:
+        folder.check(identity)  # before the lock, which is a file too
+    with folder.claim(identity) if accelerator.is_main_process else nullcontext():
+        accelerator.wait_for_everyone()
+        done = list(folder.scores)
+        if done:
+            logger.info("Resuming after stage %s.", done[-1])
+        if len(done) < len(recipe.stages):
+            accelerator.init_trackers(
+                "logs", {name: str(value) for name, value in flatten(asdict(recipe)).items()}
+            )
+            _run_stages(inputs, folder, done, accelerator)
+        accelerator.wait_for_everyone()
+        if accelerator.is_main_process:
+            folder.publish(recipe.stages[-1])
+    accelerator.end_training()
+    return folder if accelerator.is_main_process else None
+
+
+def _original(
+    inputs: Inputs, device: torch.device, dtype: torch.dtype, pinned: int | None = None
+) -> LUTForCausalLM:
+    model = import_model(load_model(inputs.model, dtype="auto"), inputs.recipe.scheme, dtype).to(device)
+    if pinned is not None:
+        pin_token(model, pinned)
+    return model.requires_grad_(False)
+
+
+def _run_stages(inputs: Inputs, folder: RunFolder, done: list[str], accelerator: Accelerator) -> None:
+    recipe, device = inputs.recipe, accelerator.device
+    teacher = cache(
+        lambda pinned: _original(inputs, device, matmul_dtype(recipe.machine.precision, device), pinned)
+    )
+    corpus = inputs.corpus(folder.work, lambda: teacher(None), accelerator)
+    teacher.cache_clear()
+    readings = _original_readings(inputs, corpus, device) if accelerator.is_main_process else {}
+    model = _starting_model(inputs, folder.checkpoint(done[-1]) if done else None, device)
+
+    for name in recipe.stages[len(done) :]:
+        began = time.monotonic()
+        shared = {"recipe": recipe, "corpus": corpus, "device": device, "first_token": inputs.first_token}
+        job = Job(stage=name, progress=folder.work / name, teacher=teacher, accelerator=accelerator, **shared)  # type: ignore[arg-type]
+        if name == "tables" and model.config.form == "integer":
+            thaw_tables(model)
+        STAGES[name].run(model, job)
+        model.config.stages = [*(model.config.stages or ()), name]
+        teacher.cache_clear()
+        gc.collect()
+        if accelerator.is_main_process:
+            score = _score(model, corpus, readings) | {"minutes": (time.monotonic() - began) / 60}
+            if readings:
+                report_stage(name, score, folder.scores)
+            accelerator.log({f"{name}/{figure}": value for figure, value in score.items()}, step=0)
+            shutil.rmtree(
+                folder.checkpoint(name), ignore_errors=True
+            )  # written, but killed before it was recorded
+            save_checkpoint(model, inputs.tokenizer, folder.checkpoint(name))
+            folder.finish_stage(name, score, recipe.machine.keep_stages)
+        accelerator.wait_for_everyone()
+
+
+def _starting_model(inputs: Inputs, finished: Path | None, device: torch.device) -> LUTForCausalLM:
+    if checkpoint := finished or inputs.start:
+        model = load_model(checkpoint).to(device)
+        assert isinstance(model, LUTForCausalLM)
+        adopt_scheme(model, inputs.recipe.scheme)
+    else:
+        model = _original(inputs, device, torch.float32)
+    model.config.target = inputs.recipe.target
+    return model.requires_grad_(False)
+
+
+def _original_readings(inputs: Inputs, corpus: Corpus, device: torch.device) -> dict[int | None, Reading]:
+    """With and without the pinned token, as the stages need. Taken first, so that two models are never held."""
+    if not corpus.validation:
+        return {}
+    stages, pins = inputs.recipe.stages, set()
+    if pinning := "precondition" in stages and inputs.recipe.precondition.pin:
+        pins.add(inputs.first_token)
+    if not pinning or stages[0] != "precondition":
+        pins.add(inputs.config.pinned_token_id)
+    return {pin: Reading.of(_original(inputs, device, torch.float32, pin), corpus) for pin in pins}
+
+
+def _score(model: LUTForCausalLM, corpus: Corpus, readings: dict[int | None, Reading]) -> dict[str, float]:
+    if not readings:
+        return {}
+    original, reading = readings[model.config.pinned_token_id], Reading.of(model, corpus)
+    before, after = original.perplexity(), reading.perplexity()
+    return {
+        "perplexity": after,
+        "original_perplexity": before,
+        "ratio": after / before,
+        "kl": reading.divergence_from(original),
+    }

@@ -1,0 +1,134 @@
+"""Every setting of a conversion. Each field is a flag of `lutllm convert`, and its help is the flag's help.
+
+They are kept in one file, free of torch, so that `--help` and a wrong value answer at once.
+"""
+
+import math
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from lutllm_train.errors import LutllmError
+from lutllm_train.scheme import TARGETS, Scheme
+
+
+def setting(default: Any, help: str, **limits: Any) -> Any:
+    """A field with its help, and any of `low`, `high`, `choices` and a `flag` other than the usual."""
+    return field(default=default, metadata={"help": help, **limits})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Checked:
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            value, limits = getattr(self, item.name), item.metadata
+            if "choices" in limits and value not in limits["choices"]:
+                raise LutllmError(f"{item.name} is {value!r}; use one of {', '.join(limits['choices'])}.")
+            if item.type in (int, float):
+                low, high = limits.get("low", 0), limits.get("high", math.inf)
+                if not (isinstance(value, int | item.type) and math.isfinite(value) and low <= value <= high):
+                    allowed = f"from {low} to {high}" if high < math.inf else f"of at least {low}"
+                    raise LutllmError(f"{item.name} is {value!r}; use a number {allowed}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Data(Checked):
+    source: str = setting("", "A file, a folder or a hub data set, name[:config][@split].", flag="data")
+    column: str = setting("", "The column that holds the text, where that is not obvious.", flag="column")
+    max_tokens: int = setting(4_000_000, "Read at most this many tokens of the source.", low=1)
+    sampled_tokens: int = setting(
+        0, "Tokens of text, and of chats if it can chat, that the model writes itself."
+    )
+    sampled_share: float = setting(0.3, "Their share of the batches when there is a source too.", high=1)
+    window: int = setting(256, "Tokens in an ordinary sequence.", low=4)
+    long_window: int = setting(
+        2048, "Tokens in a long sequence, and the limit for a chat or an example.", low=4
+    )
+    long_share: float = setting(0.125, "Share of the text that comes in long sequences.", high=1)
+    validation_tokens: int = setting(2048, "Tokens held out to score each stage.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Precondition(Checked):
+    rotate: bool = setting(True, "Rotate the residual stream and each value head.")
+    equalise: bool = setting(True, "Give the rows that share a codebook the same size.")
+    pair: bool = setting(True, "Order the feed-forward channels so that large ones share a slice with small.")
+    pin: bool = setting(True, "Start every sequence with one fixed token whose states are stored.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibration(Checked):
+    """For the stages that go layer by layer: kmeans, gptvq and fit."""
+
+    tokens: int = setting(32_768, "Tokens from which Hessians are taken.", low=1)
+    kmeans_tokens: int = setting(16_384, "How many of them the activation codebooks are fitted to.", low=1)
+    kmeans_iterations: int = setting(12, "Rounds of k-means for a codebook.")
+    damping: float = setting(0.01, "GPTVQ's damping, as a share of the Hessian's mean diagonal.")
+    ridge: float = setting(0.05, "How firmly `fit` holds a weight to its old value, in the same unit.")
+    codebook_steps: int = setting(8, "Steps of GPTVQ's codebook update.")
+    table_range: str = setting(
+        "search", "How a projection's table range is chosen.", choices=("search", "minmax")
+    )
+    memory_mb: int = setting(1024, "Activations beyond this many megabytes wait on disk.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training(Checked):
+    """A learning rate is the size of a step as a share of the root mean square of the tensor it moves."""
+
+    tokens: int = setting(131_072, "Tokens to train on.")
+    batch_tokens: int = setting(1024, "Tokens in an optimiser step, over all processes.", low=1)
+    weight_rate: float = setting(1e-3, "Learning rate of weights, or of their codebooks.")
+    gain_rate: float = setting(1e-3, "Learning rate of norms, scales, biases and the host's constants.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LookupTraining(Training):
+    centroid_rate: float = setting(1e-3, "Learning rate of activation centroids.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class StraightThroughTraining(LookupTraining):
+    input_grad: float = setting(1.0, "Factor on the gradient that passes through the search to the input.")
+    centroid_grad: float = setting(1.0, "Factor on the gradient that reaches the centroids.")
+    reconstruction: float = setting(0.0, "Weight of the layers' mean reconstruction loss.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Machine(Checked):
+    """How the work is carried out. A run may be resumed with other values of these."""
+
+    precision: str = setting(
+        "auto", "Of training's matmuls; auto is bf16 where that is fast.", choices=("auto", "bf16", "fp32")
+    )
+    micro_tokens: int = setting(2048, "Most tokens in one forward pass; a long sequence is never cut.", low=1)
+    gradient_checkpointing: bool = setting(False, "Recompute each layer's activations in the backward pass.")
+    save_seconds: float = setting(300.0, "Time between saves of a training stage's state.")
+    keep_stages: bool = setting(True, "Keep every stage's checkpoint, in DIR/stages.")
+    log_with: str = setting("none", "An accelerate tracker.", choices=("none", "tensorboard", "wandb"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe(Checked):
+    """A complete list of stages and settings."""
+
+    stages: tuple[str, ...] = setting((), "The stages to run, in order, with commas between them.")
+    target: str = setting(
+        "v80", "A V80 design built for the model, or the published kernel.", choices=TARGETS
+    )
+    loss: str = setting(
+        "distill",
+        "KL to the original, the data's own labels, or their sum.",
+        choices=("distill", "task", "both"),
+    )
+    seed: int = setting(0, "Of everything random.", high=2**31)
+    scheme: Scheme = field(default_factory=Scheme)
+    data: Data = field(default_factory=Data)
+    precondition: Precondition = field(default_factory=Precondition)
+    calibration: Calibration = field(default_factory=Calibration)
+    finetune: Training = field(default_factory=Training)
+    centroids: StraightThroughTraining = field(
+        default_factory=lambda: StraightThroughTraining(weight_rate=0.0, gain_rate=0.0)
+    )
+    joint: StraightThroughTraining = field(default_factory=StraightThroughTraining)
+    tune: LookupTraining = field(default_factory=LookupTraining)
+    machine: Machine = field(default_factory=Machine)

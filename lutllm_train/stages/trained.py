@@ -1,0 +1,67 @@
+"""The stages that take gradient steps on the whole model."""
+
+import torch
+from torch import Tensor, nn
+
+from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.model.forms import freeze_tables, thaw_tables
+from lutllm_train.settings import LookupTraining, StraightThroughTraining, Training
+from lutllm_train.training.job import Job
+from lutllm_train.training.loop import train
+from lutllm_train.training.reseeding import Reseeding
+
+
+def learning_rates(model: LUTForCausalLM, settings: Training) -> dict[nn.Parameter, float]:
+    """Each parameter's rate. The embedding and the head stay as they are."""
+    rates = {}
+    for name, parameter in model.named_parameters():
+        module, kind = ["", *name.split(".")][-2:]
+        if module in ("embed_tokens", "lm_head") or kind == "pinned_output":
+            continue
+        if model.config.target == "published" and module.endswith("norm"):
+            continue  # that kernel has one norm weight for all
+        if kind == "centroids":
+            assert isinstance(settings, LookupTraining)
+            rates[parameter] = settings.centroid_rate
+        elif parameter.ndim > 1:
+            rates[parameter] = settings.weight_rate
+        else:
+            rates[parameter] = settings.gain_rate
+    return rates
+
+
+def finetune(model: LUTForCausalLM, job: Job) -> None:
+    """Train the float model, on labelled data for example."""
+    train(model, job, job.recipe.finetune, learning_rates(model, job.recipe.finetune))
+
+
+def centroids(model: LUTForCausalLM, job: Job) -> None:
+    """Stage 1: train the activation centroids. Its default rates leave all else frozen."""
+    _train_straight_through(model, job, job.recipe.centroids)
+
+
+def joint(model: LUTForCausalLM, job: Job) -> None:
+    """Stage 2: train centroids and weights together."""
+    _train_straight_through(model, job, job.recipe.joint)
+
+
+def tune(model: LUTForCausalLM, job: Job) -> None:
+    """Stage 6: train codebooks, scales and the host's constants, with the integer tables in the forward pass."""
+    thaw_tables(model)
+    train(model, job, job.recipe.tune, learning_rates(model, job.recipe.tune), upkeep=Reseeding(model, job))
+    freeze_tables(model)
+
+
+def _train_straight_through(model: LUTForCausalLM, job: Job, settings: StraightThroughTraining) -> None:
+    layers = [layer for _, _, layer in model.projections()]
+    for layer in layers:
+        layer.input_grad, layer.centroid_grad = settings.input_grad, settings.centroid_grad
+        layer.track_reconstruction = settings.reconstruction > 0
+
+    def penalty() -> Tensor:
+        return settings.reconstruction * torch.stack([layer.reconstruction_loss for layer in layers]).mean()
+
+    rates, upkeep = learning_rates(model, settings), Reseeding(model, job)
+    train(model, job, settings, rates, penalty=penalty if settings.reconstruction else None, upkeep=upkeep)
+    for layer in layers:
+        layer.track_reconstruction, layer.reconstruction_loss, layer.usage = False, None, None

@@ -1,0 +1,76 @@
+"""What a stage is given besides the model."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from accelerate import Accelerator
+from torch import Tensor
+
+from lutllm_train.data.corpus import Batch, Corpus, Row
+from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.settings import Recipe
+
+
+def matmul_dtype(precision: str, device: torch.device) -> torch.dtype:
+    if precision == "auto":  # emulated bf16 is slower than fp32
+        on_gpu = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
+        on_cpu = device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+        precision = "bf16" if on_gpu or on_cpu else "fp32"
+    return torch.bfloat16 if precision == "bf16" else torch.float32
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    recipe: Recipe
+    corpus: Corpus
+    device: torch.device
+    stage: str
+    progress: Path
+    """Where the stage keeps what it needs to resume."""
+    first_token: int | None
+    """The token to pin, if the tokenizer has a fit one."""
+    teacher: Callable[[int | None], LUTForCausalLM] | None = None
+    """The original model, given the token that it should pin."""
+    accelerator: Accelerator | None = None
+    """Stages that take gradient steps need both this and the teacher."""
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return matmul_dtype(self.recipe.machine.precision, self.device)
+
+    @property
+    def rank(self) -> int:
+        return self.accelerator.process_index if self.accelerator else 0
+
+    @property
+    def processes(self) -> int:
+        return self.accelerator.num_processes if self.accelerator else 1
+
+    @property
+    def is_main(self) -> bool:
+        return self.rank == 0
+
+    def autocast(self) -> AbstractContextManager:
+        return (
+            torch.autocast(self.device.type, torch.bfloat16)
+            if self.dtype == torch.bfloat16
+            else nullcontext()
+        )
+
+    def plan(self, tokens: int, batch_tokens: int) -> list[list[Row]]:
+        """This stage's batches, the same in every process."""
+        return self.corpus.plan(tokens, batch_tokens, f"{self.recipe.seed}/{self.stage}")
+
+    def share(self, plan: list[list[Row]]) -> list[list[Row]]:
+        """This process's part of `plan`."""
+        return plan[self.rank :: self.processes]
+
+    def batch(self, rows: list[Row], model: LUTForCausalLM) -> Batch:
+        return self.corpus.collate(rows, model.config.pinned_token_id, self.device)
+
+    def total(self, tensor: Tensor) -> Tensor:
+        """The sum over all processes."""
+        return self.accelerator.reduce(tensor, "sum") if self.accelerator and self.processes > 1 else tensor

@@ -1,0 +1,172 @@
+"""The walk that replaces projections in order, each seeing what the replaced ones before it really produce."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+
+import torch
+from accelerate.utils import broadcast
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from lutllm_train.data.corpus import row_tokens
+from lutllm_train.errors import LutllmError
+from lutllm_train.files import read_tensors, write_tensors
+from lutllm_train.model.attention import Positions
+from lutllm_train.model.block import Block, empty_projection
+from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.scheme import PROJECTIONS, Geometry
+from lutllm_train.training.job import Job
+from lutllm_train.training.spool import Spool
+
+PINNED_WEIGHT = 0.03  # of a batch's tokens: one row, but every token attends to it
+CONVERTED, REFERENCE = "converted", "reference"
+
+
+class Activations:
+    """This process's calibration batches at one point of the model, as they flow through the projections
+    already replaced and, if asked, through the ones that were there before."""
+
+    def __init__(self, model: LUTForCausalLM, job: Job, with_reference: bool) -> None:
+        settings = job.recipe.calibration
+        self.model, self.job, self.with_reference = model, job, with_reference
+        self.plan = job.plan(settings.tokens, job.recipe.machine.micro_tokens)
+        self.indices = range(len(self.plan))[job.rank :: job.processes]
+        self.spool = Spool(settings.memory_mb << 20, job.progress, job.device)
+        for index in self.indices:
+            batch = job.batch(self.plan[index], model)
+            self.spool["real", index] = batch.real
+            for stream in (CONVERTED, REFERENCE)[: 1 + with_reference]:
+                self.spool[stream, "hidden", index] = model.embed_tokens(batch.ids).flatten(0, 1)
+
+    def positions(self, index: int) -> Positions:
+        batch, length = self.spool["real", index].shape
+        return self.model.positions(torch.arange(length, device=self.job.device)[None], batch)
+
+    def enter(self, block: Block) -> None:
+        for index in self.indices:
+            for stream in (CONVERTED, REFERENCE)[: 1 + self.with_reference]:
+                self.spool[stream, "x", index] = block.enter(self.spool[stream, "hidden", index]).to(
+                    self.job.dtype
+                )
+
+    def advance(self, stream: str, block: Block, name: str) -> None:
+        """Take one stream through the block's projection `name`, as it is now."""
+        with self.job.autocast():
+            for index in self.indices:
+                y = getattr(block, name)(self.spool[stream, "x", index])
+                hidden, x = block.advance(name, self.spool[stream, "hidden", index], y, self.positions(index))
+                if name in ("o", "down"):
+                    self.spool[stream, "hidden", index] = hidden
+                elif stream == REFERENCE:
+                    self.spool[stream, "y", index] = y
+                if name != "down":
+                    self.spool[stream, "x", index] = x.to(self.job.dtype)
+
+    def inputs(self, index: int, name: str) -> tuple[Tensor, Tensor]:
+        """The converted stream's input to the projection, and how much each token counts."""
+        x, weights = self.spool[CONVERTED, "x", index], self.spool["real", index].flatten().float()
+        if len(x) > len(weights):
+            weights = torch.cat([weights, PINNED_WEIGHT * weights.sum()[None]])
+        return x, weights
+
+    def targets(self, index: int, name: str) -> Tensor:
+        """The output that would bring the converted stream back to the reference, earlier errors included."""
+        if name in ("o", "down"):
+            return self.spool[REFERENCE, "hidden", index] - self.spool[CONVERTED, "hidden", index]
+        return self.spool[REFERENCE, "y", index]
+
+    def close(self) -> None:
+        self.spool.close()
+
+
+@dataclass(frozen=True)
+class Site:
+    """One projection that is about to be replaced."""
+
+    block: Block
+    name: str
+    activations: Activations
+    job: Job
+
+    @property
+    def layer(self) -> nn.Module:
+        return getattr(self.block, self.name)
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.block.config.geometry(self.name)
+
+    @property
+    def seed(self) -> int:
+        return (self.job.recipe.seed * 1000 + self.block.index) * len(PROJECTIONS) + PROJECTIONS.index(
+            self.name
+        )
+
+    def batches(self) -> Iterator[tuple[Tensor, Tensor, Callable[[], Tensor]]]:
+        """This process's inputs [T, D], their weights [T], and a way to get their targets [T, M]."""
+        for index in self.activations.indices:
+            yield (
+                *self.activations.inputs(index, self.name),
+                lambda i=index: self.activations.targets(i, self.name),
+            )  # type: ignore[misc]
+
+    def samples(self, tokens: int) -> tuple[Tensor, Tensor]:
+        """About `tokens` inputs and their weights, pooled from all processes, in an order that ignores their number."""
+        pooled = []
+        for index, rows in enumerate(self.activations.plan):
+            if tokens <= 0:
+                break
+            tokens -= row_tokens(rows)
+            part = torch.zeros(0, self.geometry.in_features + 1, device=self.job.device)
+            if index in self.activations.indices:
+                x, weights = self.activations.inputs(index, self.name)
+                part = torch.cat([x.float(), weights[:, None]], dim=1)
+            if self.job.processes > 1:  # only one process has this batch: the others add zeros
+                length = int(self.job.total(torch.tensor(len(part), device=part.device)))
+                part = self.job.total(part if len(part) else part.new_zeros(length, part.shape[1]))
+            pooled.append(part)
+        both = torch.cat(pooled)
+        return both[:, :-1].contiguous(), both[:, -1]
+
+
+@torch.no_grad()
+def replace_projections(
+    model: LUTForCausalLM,
+    job: Job,
+    form: str,
+    replace: Callable[[Site], nn.Module],
+    *,
+    with_reference: bool = False,
+) -> None:
+    """Give the model `form` by calling `replace` on every projection. Each finished layer is saved."""
+    with closing(Activations(model, job, with_reference)) as activations:
+        for block in tqdm(model.blocks, job.stage, unit="layer", disable=not job.is_main):
+            path = job.progress / f"layer_{block.index}.safetensors"
+            finished = nn.ModuleDict()
+            if resumed := path.exists():
+                finished.update({name: empty_projection(model.config, name, form) for name in PROJECTIONS})
+                finished.to(job.device).load_state_dict(read_tensors(path))
+            activations.enter(block)
+            for name in PROJECTIONS:
+                if with_reference:
+                    activations.advance(REFERENCE, block, name)
+                if not resumed:
+                    finished[name] = _replacement(Site(block, name, activations, job), replace)
+                setattr(block, name, finished[name].eval().requires_grad_(False))
+                activations.advance(CONVERTED, block, name)
+            if job.is_main and not resumed:
+                write_tensors(path, finished.state_dict())
+    model.config.form = form
+
+
+def _replacement(site: Site, replace: Callable[[Site], nn.Module]) -> nn.Module:
+    try:
+        layer = replace(site)
+    except LutllmError as error:
+        where = f"{site.job.stage} stopped at layer {site.block.index}, {site.name}, with the layers before it kept"
+        raise LutllmError(f"{where}: {error}") from error
+    # Every process does the same fit, so none waits long; this removes any difference in rounding.
+    if site.job.processes > 1:
+        broadcast(list(layer.state_dict().values()))
+    return layer

@@ -1,0 +1,77 @@
+"""Losses over a large vocabulary, a chunk of tokens at a time, so that a batch's logits never exist at once."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lutllm_train.data.corpus import Batch
+from lutllm_train.model.causal_lm import LUTForCausalLM
+
+_CHUNK_LOGITS = {"cpu": 2**23, "cuda": 2**27}
+NO_LABEL = -1
+
+
+def head_inputs(model: LUTForCausalLM, ids: Tensor) -> Tensor:
+    return model.head_input(model.features(model.embed_tokens(ids)))
+
+
+def next_labels(batch: Batch) -> Tensor:
+    """For each position, the next token if that is a label."""
+    labels = torch.where(batch.labelled, batch.ids, NO_LABEL)
+    return torch.nn.functional.pad(labels[:, 1:], (0, 1), value=NO_LABEL)
+
+
+class _HeadLoss(torch.autograd.Function):
+    """The forward pass works out the gradient too, while it has the logits."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        inputs_TH: Tensor,
+        head_VH: Tensor,
+        teacher: tuple[Tensor, Tensor] | None,
+        labels_T: Tensor,
+        kl_weight: float,
+        label_weight: float,
+    ) -> Tensor:
+        loss, grads = inputs_TH.new_zeros((), dtype=torch.float32), []
+        size = max(1, _CHUNK_LOGITS.get(inputs_TH.device.type, 2**27) // len(head_VH))
+        for chunk in (slice(first, first + size) for first in range(0, len(inputs_TH), size)):
+            log_p = (inputs_TH[chunk].to(head_VH.dtype) @ head_VH.T).log_softmax(-1, dtype=torch.float32)
+            label = labels_T[chunk, None].clamp(min=0)
+            weight = label_weight * (labels_T[chunk, None] != NO_LABEL)
+            loss -= (weight * log_p.gather(1, label)).sum()
+            grad = log_p.exp().mul_(weight + kl_weight).scatter_add_(1, label, -weight)
+            if teacher is not None:
+                log_q = (teacher[0][chunk].to(teacher[1].dtype) @ teacher[1].T).log_softmax(
+                    -1, dtype=torch.float32
+                )
+                q = log_q.exp()
+                loss += kl_weight * torch.dot(q.flatten(), log_q.sub_(log_p).flatten())
+                grad.sub_(q, alpha=kl_weight)
+            if ctx.needs_input_grad[0]:
+                grads.append(grad.to(head_VH.dtype) @ head_VH)
+        ctx.save_for_backward(torch.cat(grads).to(inputs_TH.dtype) if grads else torch.zeros_like(inputs_TH))
+        return loss
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return grad * ctx.saved_tensors[0], None, None, None, None, None
+
+
+def head_loss(
+    inputs_TH: Tensor,
+    head_VH: Tensor,
+    labels_T: Tensor,
+    teacher: tuple[Tensor, Tensor] | None = None,
+    *,
+    kl_weight: float = 0.0,
+    label_weight: float = 0.0,
+) -> Tensor:
+    """A weighted sum over tokens of KL(teacher || model) and of the labels' cross-entropy.
+
+    `teacher` is its head's inputs and its head's weight. The head itself gets no gradient.
+    """
+    with torch.autocast(inputs_TH.device.type if not inputs_TH.is_meta else "cpu", enabled=False):
+        return _HeadLoss.apply(inputs_TH, head_VH, teacher, labels_T, kl_weight, label_weight)

@@ -1,0 +1,63 @@
+"""Put activation centroids that no token uses back to work."""
+
+import logging
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.training.job import Job
+
+logger = logging.getLogger(__name__)
+
+# Rare centroids hold the outliers, which matter most, so one must be idle for long to count as dead.
+IDLE_TOKENS = 65_536
+
+
+@torch.no_grad()
+def split_busiest(centroids_PAV: Tensor, usage_PA: Tensor) -> Tensor:
+    """In each slice, move one unused centroid beside the busiest. Returns how many moved."""
+    slices = torch.arange(len(usage_PA), device=usage_PA.device)
+    fewest, idlest = usage_PA.min(dim=1)
+    busiest_PV = centroids_PAV[slices, usage_PA.argmax(dim=1)]
+    distances_PA = (centroids_PAV - busiest_PV[:, None]).norm(dim=-1)
+    neighbour = distances_PA.masked_fill(distances_PA == 0, torch.inf).argmin(dim=1)
+    beside = busiest_PV.lerp(centroids_PAV[slices, neighbour], 1 / 3)
+    centroids_PAV[slices, idlest] = torch.where(fewest[:, None] == 0, beside, centroids_PAV[slices, idlest])
+    return (fewest == 0).sum()
+
+
+class Reseeding:
+    """Counts each centroid's uses in training. An `Upkeep` of the training loop."""
+
+    def __init__(self, model: LUTForCausalLM, job: Job) -> None:
+        self.job = job
+        self.layers: dict[str, Any] = {
+            f"{block.index}.{name}": layer for block, name, layer in model.projections()
+        }
+        self.state = {"usage/tokens": torch.zeros((), dtype=torch.long)}
+        for name, layer in self.layers.items():
+            layer.usage = layer.centroids.new_zeros(layer.centroids.shape[:2])
+            self.state[f"usage/{name}"] = layer.usage.clone()
+
+    def __call__(self, progress: float, tokens: int) -> dict[str, float]:
+        for name, layer in self.layers.items():
+            self.state[f"usage/{name}"] += self.job.total(layer.usage)
+            layer.usage.zero_()
+        if self.state["usage/tokens"].add_(tokens) < IDLE_TOKENS:
+            return {}
+        usage = [self.state[f"usage/{name}"] for name in self.layers]
+        used = float(torch.cat(usage).gt(0).float().mean())
+        moved = 0
+        if progress < 0.8:  # later, a moved centroid would have no time to settle
+            moved = int(
+                sum(
+                    split_busiest(layer.centroids, uses)
+                    for layer, uses in zip(self.layers.values(), usage, strict=True)
+                )
+            )
+        for tensor in self.state.values():
+            tensor.zero_()
+        logger.debug("%s: %.2f%% of the centroids were used; %d reseeded.", self.job.stage, 100 * used, moved)
+        return {"centroids_used": used, "centroids_reseeded": moved}
