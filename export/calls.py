@@ -4,7 +4,6 @@ from typing import Protocol
 
 import numpy as np
 
-
 from lutllm_train.export.packing import FLOAT, Buffers, deal_words, from_port, gather_words, to_port
 from lutllm_train.shapes import Shapes
 
@@ -16,7 +15,7 @@ NORM_EPSILON = 1e-6
 
 
 class Card(Protocol):
-    """A device that holds an export's static buffers. `EmulatedCard` is one, and a board's driver could be."""
+    """A device that holds an export's static buffers: `EmulatedCard`, or a board's driver."""
 
     def run(self, layer: int, L: int, buffers: Buffers) -> None:
         """Run the kernel on one layer's static buffers and on `buffers`, which has those of every other port.
@@ -35,7 +34,7 @@ def call_buffers(
     norm_weight: np.ndarray,
     cache: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Buffers:
-    """`sin` and `cos` are [T, head_dim]. A decode has a `cache`: keys and values, [C - 1, KV heads, head_dim]."""
+    """`sin` and `cos` are [T, head_dim]. A decode's keys and values are [C - 1, KV heads, head_dim]."""
     if cache is None:
         room = np.zeros((len(x_TD), shapes.num_key_value_heads, shapes.head_dim), FLOAT)
         cache = (room, room)
@@ -57,7 +56,7 @@ def call_buffers(
 def call_results(
     shapes: Shapes, port_bits: int, buffers: Buffers, tokens: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """After a call: its output [T, D], and its tokens' keys and values, [T, KV heads, head_dim] as decode reads.
+    """After a call: its output [T, D], and its tokens' keys and values, [T, KV heads, head_dim].
 
     The kernel writes them in another order, across both caches and over their first tokens.
     """

@@ -88,7 +88,7 @@ def lookup_engines(layout: Layout, buffers: Buffers, port_bits: int) -> dict[str
 
 
 class EmulatedCard:
-    """A `Card` for a kernel of any shapes. Where the real one would hang or overrun a buffer, this one raises.
+    """A `Card` for a kernel of any shapes. Where the real one would hang or overrun, this one raises.
 
     `static_buffers(layer)` is called once for each layer, when that layer first runs.
     """
@@ -157,7 +157,7 @@ class EmulatedCard:
         if not LENGTH_MULTIPLE <= length <= limit:
             fault = "overrun its buffers" if length > limit else "hang"
             raise LutllmError(
-                f"A {mode} of length {length} would make the kernel {fault}; use {LENGTH_MULTIPLE} to {limit}."
+                f"A {mode} of length {length} makes the kernel {fault}; use {LENGTH_MULTIPLE} to {limit}."
             )
 
     def _write(self, buffers: Buffers, port: str, wide: list[np.ndarray]) -> None:

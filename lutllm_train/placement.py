@@ -1,8 +1,8 @@
 """Where a model's channels and rows go within the card's. Needs no torch.
 
 The PyTorch model holds live rows and channels only. Conversion groups them as the card will, and export pads.
-For the `published` target the host also needs two things that the model does not use: the kernel's last hidden
-channel, and the last dimension of its queries and keys. A model that has none to spare gives up its own.
+For the `published` target the host also needs two things that the model does not use: the kernel's last
+hidden channel, and the last dimension of its queries and keys. A model with none to spare gives up its own.
 """
 
 from dataclasses import dataclass, replace
@@ -64,7 +64,7 @@ def placements(config: Any) -> dict[str, Placement]:
 
 
 def regrouped(model: Shapes, card: Shapes) -> Shapes:
-    """The model's shapes once its KV heads are repeated, so that each serves as many queries as the card's do."""
+    """The model's shapes with its KV heads repeated, so that each serves as many queries as the card's."""
     kv_heads = model.num_key_value_heads * ceil_div(model.queries_per_key, card.queries_per_key)
     return replace(model, num_key_value_heads=kv_heads, num_attention_heads=kv_heads * card.queries_per_key)
 
@@ -86,7 +86,7 @@ def rotary_places(model: Shapes, card: Shapes) -> np.ndarray:
 
 
 def check_fits(config: Any) -> None:
-    """Raise LutllmError, with every reason, if no conversion can put this LUTConfig on the published kernel."""
+    """Raise LutllmError, with every reason, if this LUTConfig can never run on the published kernel."""
     model, card = Shapes.of(config), card_shapes(config)
     if card.hidden_size % 32 or card.head_dim % 32 or card.intermediate_size % 32:
         raise LutllmError(
@@ -133,7 +133,7 @@ def _place(model: Shapes, card: Shapes) -> dict[str, Placement]:
 
 
 def _spread(size: int, room: int) -> np.ndarray:
-    """Where there is room each channel gets a slice to itself, and so all 64 centroids, at no cost to the card."""
+    """Given room, each channel gets a slice, and so all 64 centroids, to itself. The card pays nothing."""
     return np.arange(size) * (2 if 2 * size <= room else 1)
 
 

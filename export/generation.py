@@ -1,0 +1,72 @@
+"""Continuing a prompt, with a checkpoint or an export."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from lutllm_train.errors import LutllmError
+from lutllm_train.export.hosted_model import HostedForCausalLM
+from lutllm_train.placement import KERNEL_POSITIONS
+
+
+@dataclass(frozen=True)
+class Generation:
+    text: str
+    """Without the prompt."""
+    token_ids: list[int]
+    seconds: float
+    """The prompt's time included."""
+
+    @property
+    def tokens_per_second(self) -> float:
+        return len(self.token_ids) / self.seconds
+
+
+def generate_text(
+    model: Any,
+    tokenizer: Any,
+    prompt: str,
+    new_tokens: int = 32,
+    *,
+    temperature: float = 0.0,
+    top_k: int = 0,
+    top_p: float = 1.0,
+    repetition_penalty: float = 1.0,
+    seed: int = 0,
+) -> Generation:
+    """Greedy at temperature 0, whatever the model's own settings. Stops early at an end of text."""
+    ids = tokenizer(prompt)["input_ids"]
+    if not ids:
+        raise LutllmError("The prompt has no tokens; give some text.")
+    if isinstance(model, HostedForCausalLM):
+        # The last new token is never fed back, and a leading pinned token is the one that the host adds.
+        fed = len(ids) + new_tokens - 1 - (ids[0] == model.config.pinned_token_id)
+        if (excess := fed - model.host.token_limit) > 0:
+            way_out = (
+                f"ask for at most {new_tokens - excess}" if excess < new_tokens else "shorten the prompt"
+            )
+            raise LutllmError(
+                f"A prompt of {len(ids)} tokens and {new_tokens} new ones pass the published kernel's "
+                f"{KERNEL_POSITIONS} positions; {way_out}."
+            )
+    sampling = {"temperature": temperature, "top_k": top_k, "top_p": top_p} if temperature else {}
+    input_ids = torch.tensor([ids], device=model.device)
+    start = time.perf_counter()
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        sequence = model.generate(
+            input_ids,
+            attention_mask=torch.ones_like(input_ids),
+            max_new_tokens=new_tokens,
+            do_sample=bool(sampling),
+            repetition_penalty=repetition_penalty,
+            pad_token_id=0,  # one sequence is never padded
+            **sampling,
+        )[0].tolist()
+    seconds = time.perf_counter() - start
+    # Decoded with the prompt, as some tokenizers drop a leading space.
+    before, after = (tokenizer.decode(part, skip_special_tokens=True) for part in (ids, sequence))
+    text = after.removeprefix(before) if after.startswith(before) else tokenizer.decode(sequence[len(ids) :])
+    return Generation(text, sequence[len(ids) :], seconds)

@@ -1,0 +1,113 @@
+"""An export as a transformers model, built from nothing but its folder."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from transformers import GenerationConfig
+from transformers.models.llama.modeling_llama import LlamaRotaryEmbedding
+
+from lutllm_train.errors import LutllmError
+from lutllm_train.export.calls import Card
+from lutllm_train.export.contents import from_card
+from lutllm_train.export.emulator import EmulatedCard
+from lutllm_train.export.host import Host
+from lutllm_train.export.hosted_model import HostedForCausalLM
+from lutllm_train.export.packing import unpack_layer
+from lutllm_train.export.reader import CONFIG, HOST_TENSORS, ExportReader
+from lutllm_train.export.remedies import HostConstants
+from lutllm_train.files import read_json, read_tensors
+from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.model.checkpoint import load_config
+from lutllm_train.model.config import LUTConfig
+from lutllm_train.placement import card_shapes, placements
+
+
+def load_export(folder: str | Path, card: Card | None = None) -> LUTForCausalLM:
+    """A model for inference. Every byte is checked against the manifest before it is used.
+
+    For `v80` it is the integer model, read back from the port files. For `published` its layers run
+    through the host on `card`, by default the emulator, and a sequence too long for that raises LutllmError.
+    """
+    reader = ExportReader(folder)
+    if card is not None and reader.manifest.target != "published":
+        raise LutllmError(
+            f"{folder} is for the v80 target, which makes no kernel calls; convert for published."
+        )
+    reader.refuse([*reader.size_faults(), *reader.host_faults()])
+    config, tensors = _read_config(reader), read_tensors(reader.folder / HOST_TENSORS)
+    try:
+        if config.target == "published":
+            model: LUTForCausalLM = _hosted_model(reader, config, tensors, card or emulated_card(reader))
+        else:
+            model = _build(LUTForCausalLM, config, tensors | _projection_tensors(reader, config))
+    except (KeyError, RuntimeError) as error:
+        raise LutllmError(
+            f"{folder}: {HOST_TENSORS} does not match {CONFIG}; export the model again."
+        ) from error
+    if (reader.folder / "generation_config.json").is_file():
+        model.generation_config = GenerationConfig.from_pretrained(reader.folder)
+    return model.requires_grad_(False).eval()
+
+
+def emulated_card(reader: ExportReader) -> EmulatedCard:
+    return EmulatedCard(reader.manifest.layout, reader.manifest.port_bits, reader.static_buffers)
+
+
+def _read_config(reader: ExportReader) -> LUTConfig:
+    manifest, stated = reader.manifest, read_json(reader.folder / CONFIG)
+    shared = ("target", "num_hidden_layers", "vocab_size", "pinned_token_id")
+    expected = {name: getattr(manifest, name) for name in shared} | vars(manifest.model_shapes)
+    expected |= {"model_type": LUTConfig.model_type, "scheme": vars(manifest.scheme), "form": "integer"}
+    reader.refuse(
+        [f"{CONFIG} and the manifest differ in {key}" for key in expected if stated.get(key) != expected[key]]
+    )
+    config = load_config(reader.folder)
+    assert isinstance(config, LUTConfig)
+    if card_shapes(config) != manifest.shapes:
+        reader.refuse([f"{CONFIG} and the manifest differ in the card's shapes"])
+    return config
+
+
+def _projection_tensors(reader: ExportReader, config: LUTConfig) -> dict[str, Tensor]:
+    manifest, placed, tensors = reader.manifest, placements(config), {}
+    for layer in range(manifest.num_hidden_layers):
+        projections = unpack_layer(manifest.layout, reader.static_buffers(layer), manifest.port_bits)
+        for name, placement in placed.items():
+            state, geometry = from_card(projections[name], placement), placement.geometry
+            # Only further training would need these two, and the card does not hold them.
+            state["offsets"] = torch.zeros(geometry.slices)
+            state["codebooks"] = torch.zeros(()).expand(geometry.groups, geometry.slices, 16, 2)
+            tensors |= {f"layers.{layer}.{name}.{key}": tensor for key, tensor in state.items()}
+    return tensors
+
+
+def _hosted_model(
+    reader: ExportReader, config: LUTConfig, tensors: dict[str, Tensor], card: Card
+) -> LUTForCausalLM:
+    own = {name: tensor for name, tensor in tensors.items() if not name.startswith(("card.", "layers."))}
+    model = _build(HostedForCausalLM, config, own)
+    layers = range(config.num_hidden_layers)
+    pinned = np.zeros((len(layers), 0, config.hidden_size), np.float32)
+    if config.pinned_token_id is not None:
+        pinned = torch.stack([tensors[f"layers.{layer}.pinned"] for layer in layers]).float().numpy()[:, None]
+    assert isinstance(model, HostedForCausalLM)
+    model.host = Host(card, reader.manifest, HostConstants.from_tensors(tensors), pinned)
+    config.max_position_embeddings = model.host.token_limit  # what lm-eval cuts its prompts to
+    return model
+
+
+def _build(kind: type[LUTForCausalLM], config: LUTConfig, tensors: dict[str, Tensor]) -> LUTForCausalLM:
+    with torch.device("meta"):
+        model = kind(config)
+    state = {
+        name: tensor.float() if tensor.is_floating_point() else tensor for name, tensor in tensors.items()
+    }
+    if config.tie_word_embeddings:
+        state["lm_head.weight"] = state["embed_tokens.weight"]
+    model.load_state_dict(state, assign=True)
+    if config.tie_word_embeddings:
+        model.lm_head.weight = model.embed_tokens.weight
+    model.rotary = LlamaRotaryEmbedding(config)  # type: ignore[arg-type]
+    return model

@@ -1,0 +1,84 @@
+"""Probes: a few inputs for each projection, with the trained model's indices and sums for them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lutllm_train.export.layout import LANES, buffer_names
+from lutllm_train.export.packing import CardProjection
+from lutllm_train.kernels.search import search
+from lutllm_train.kernels.tables import table_sums
+from lutllm_train.layers.integer import IntegerLinear
+from lutllm_train.placement import Placement
+from lutllm_train.scheme import Scheme
+
+PROBE_TOKENS = 8
+PROBE_TENSORS = ("channels", "slices", "rows", "inputs", "indices", "sums", "lane_totals")
+
+
+def make_probe(layer: IntegerLinear, placement: Placement, seed: int) -> dict[str, Tensor]:
+    """Inputs lie near random centroids. `channels`, `slices` and `rows` are places on the card."""
+    rng, centroids = np.random.default_rng(seed), layer.centroids.numpy()
+    slices, count, length = centroids.shape
+    near = centroids[np.arange(slices), rng.integers(count, size=(PROBE_TOKENS, slices))]
+    noise = 0.1 * centroids.std(axis=1) * rng.standard_normal((PROBE_TOKENS, slices, length), np.float32)
+    inputs = torch.from_numpy(near + noise).flatten(1)[:, : layer.in_features].contiguous()
+    codes = layer.codes(inputs)
+    lanes = _lane_sums(
+        codes, layer.tables, layer.indices, placement.slices, layer.geometry.group_rows, layer.scheme
+    )
+    return {name: torch.tensor(getattr(placement, name), dtype=torch.int32) for name in PROBE_TENSORS[:3]} | {
+        "inputs": inputs,
+        "indices": codes,
+        "sums": layer.sums(codes),
+        "lane_totals": lanes.sum(dim=2),  # these tell which file is at fault when the sums differ
+    }
+
+
+def replay(
+    probe: Mapping[str, Tensor], projection: CardProjection, scheme: Scheme, port_bits: int
+) -> Iterator[str]:
+    """The files, if any, from whose bytes the probe does not get its indices and sums."""
+    channels, slices, rows = (probe[name].long() for name in PROBE_TENSORS[:3])
+    centroids, tables, indices = map(
+        torch.from_numpy, (projection.centroids, projection.tables, projection.indices)
+    )
+    inputs = torch.zeros(len(probe["inputs"]), 2 * len(centroids))
+    inputs[:, channels] = probe["inputs"]
+    codes = search(inputs, centroids)
+    wrong_slices = slices[(codes[:, slices] != probe["indices"]).any(dim=0)]
+    if len(wrong_slices):
+        names = buffer_names("centroid", port_bits)
+        yield from (f"{names[i]}.bin" for i in (wrong_slices % LANES * len(names) // LANES).unique())
+        return
+
+    group_rows = (scheme.group_size,) * tables.shape[1]
+    sums = table_sums(codes, tables, indices, group_rows, scheme.table_bits, scheme.index_bits)
+    if not torch.equal(sums[:, rows], probe["sums"]):
+        totals = _lane_sums(codes, tables, indices, np.arange(len(tables)), group_rows, scheme)[
+            ..., rows
+        ].sum(dim=2)
+        files = np.array(buffer_names("lut_weight_idx", port_bits)).reshape(LANES, -1)
+        suspects = files[(totals != probe["lane_totals"]).any(dim=1).numpy()]
+        yield from [" or ".join(f"{name}.bin" for name in halves) for halves in suspects] or [
+            "lut_weight_idx_*.bin"
+        ]
+
+
+def _lane_sums(
+    codes_TP: Tensor,
+    tables: Tensor,
+    indices: Tensor,
+    slices: np.ndarray,
+    group_rows: Sequence[int],
+    scheme: Scheme,
+) -> Tensor:
+    """[lanes, T, M]: each lane's share of the sums. `slices` are the card's."""
+    sums = torch.zeros(LANES, len(codes_TP), sum(group_rows), dtype=torch.int32)
+    for lane in np.unique(slices % LANES):
+        own = torch.from_numpy(np.flatnonzero(slices % LANES == lane))
+        parts = codes_TP[:, own], tables.index_select(0, own), indices.index_select(0, own)
+        sums[lane] = table_sums(*parts, group_rows, scheme.table_bits, scheme.index_bits)
+    return sums

@@ -1,0 +1,89 @@
+"""An export's files, checked against its manifest as they are read."""
+
+import hashlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from lutllm_train.errors import LutllmError
+from lutllm_train.export.layout import layer_offset
+from lutllm_train.export.manifest import HostFile, read_manifest
+from lutllm_train.export.packing import Buffers
+
+CONFIG = "config.json"
+HOST_TENSORS = "host.safetensors"
+PROBES = "probes.safetensors"
+
+
+def describe_file(path: Path) -> HostFile:
+    with path.open("rb") as file:
+        return HostFile(path.stat().st_size, hashlib.file_digest(file, "sha256").hexdigest())
+
+
+class ExportReader:
+    def __init__(self, folder: str | Path) -> None:
+        self.folder = Path(folder)
+        self.manifest = read_manifest(folder)
+
+    def static_buffers(self, layer: int) -> Buffers:
+        buffers, faults = self.read_layer(layer)
+        self.refuse(faults)
+        return buffers
+
+    def refuse(self, faults: list[str]) -> None:
+        if faults:
+            raise LutllmError(f"{self.folder} is damaged: {faults[0]}; copy or export it again.")
+
+    def size_faults(self) -> Iterator[str]:
+        """Of the port files."""
+        for name, file in self.manifest.files.items():
+            size = self._size(name)
+            if size is None:
+                yield f"{name} is missing"
+            elif size < file.size:
+                layer = size // layer_offset(1, file.layers[0].size)
+                yield f"{name} is cut in layer {layer}, at {size} of {file.size} bytes"
+            elif size > file.size:
+                yield f"{name} has {size - file.size} bytes after its last layer"
+
+    def host_faults(self) -> Iterator[str]:
+        for name in sorted({CONFIG, HOST_TENSORS, PROBES} - self.manifest.host_files.keys()):
+            yield f"the manifest does not list {name}"
+        for name, file in self.manifest.host_files.items():
+            size = self._size(name)
+            if size is None:
+                yield f"{name} is missing"
+            elif size != file.size:
+                yield f"{name} has {size} of {file.size} bytes"
+            elif describe_file(self.folder / name) != file:
+                yield f"{name} does not match its SHA-256"
+
+    def read_layer(self, layer: int) -> tuple[Buffers, list[str]]:
+        """The buffers that are sound, and what is wrong with the others."""
+        owners = {file.layers[layer].sha256: name for name, file in self.manifest.files.items()}
+        buffers, faults = {}, []
+        for name, file in self.manifest.files.items():
+            extent = file.layers[layer]
+            padded_size = layer_offset(1, extent.size)
+            if (self._size(name) or 0) < extent.offset + padded_size:  # so nothing is allocated on a claim
+                faults.append(f"{name} lacks layer {layer}")
+                continue
+            padded = np.fromfile(self.folder / name, np.uint8, count=padded_size, offset=extent.offset)
+            digest = hashlib.sha256(padded[: extent.size].data).hexdigest()
+            if digest != extent.sha256:
+                cause = (
+                    f"holds the bytes of {owners[digest]}"
+                    if digest in owners
+                    else "does not match its SHA-256"
+                )
+                faults.append(f"{name}, layer {layer}, {cause}")
+            elif padded[extent.size :].any():
+                faults.append(f"{name}, layer {layer}, has padding that is not zero")
+            else:
+                buffers[name.removesuffix(".bin")] = padded[: extent.size]
+        return buffers, faults
+
+    def _size(self, name: str) -> int | None:
+        path = self.folder / name
+        return path.stat().st_size if path.is_file() else None

@@ -1,0 +1,32 @@
+"""`lutllm verify`."""
+
+import json
+from pathlib import Path
+
+import click
+
+from lutllm_train.errors import LutllmError
+from lutllm_train.export.manifest import read_manifest
+
+
+@click.command("verify")
+@click.argument("folder", metavar="EXPORT", type=click.Path(path_type=Path))
+@click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
+def command(folder: Path, as_json: bool) -> None:
+    """Check an export's hashes, then replay its probes against the trained model's sums."""
+    manifest = read_manifest(folder)
+
+    from lutllm_train.export.verify import verify_export
+
+    faults = verify_export(folder)
+    if as_json:
+        click.echo(json.dumps({"ok": not faults, "faults": faults}))
+    for fault in faults:
+        click.echo(fault, err=True)
+    if faults:
+        raise LutllmError(f"{folder} is damaged, as listed above; copy or export it again.")
+    click.echo(
+        f"{folder} is sound: {len(manifest.files) + len(manifest.host_files)} files match their hashes, and "
+        f"all {manifest.num_hidden_layers} layers give the model's sums.",
+        err=as_json,
+    )
