@@ -126,6 +126,7 @@ class Recipe(Checked):
     precondition: Precondition = field(default_factory=Precondition)
     calibration: Calibration = field(default_factory=Calibration)
     finetune: Training = field(default_factory=Training)
+    drop_qk_norm: Training = field(default_factory=Training)
     centroids: StraightThroughTraining = field(
         default_factory=lambda: StraightThroughTraining(weight_rate=0.0, gain_rate=0.0)
     )

@@ -45,11 +45,19 @@ def convert(model: str, out: Path, recipe: Recipe, start: str | None, settings: 
     from lutllm_train.pipeline.inputs import Inputs
     from lutllm_train.pipeline.run import run
     from lutllm_train.pipeline.scoring import quality_table
+    from lutllm_train.stages.published.plan import with_published_stages
 
-    if start is not None and isinstance(config := load_config(start), LUTConfig):
-        finished = [recipe.stages.index(name) for name in config.stages or () if name in recipe.stages]
+    config = load_config(start or model)
+    if start is not None and isinstance(config, LUTConfig):
+        recipe = replace(recipe, scheme=config.lut_scheme, target=config.target)
+    if with_settings(recipe, settings).target == "published":
+        qk_norm = getattr(config, "qk_norm", config.model_type == "qwen3")
+        recipe = replace(recipe, stages=with_published_stages(recipe.stages, qk_norm))
+    if start is not None and isinstance(config, LUTConfig):
+        done = set(config.stages or ()) - {"bound"}  # that one follows whatever else is run
+        finished = [recipe.stages.index(name) for name in done if name in recipe.stages]
         later = recipe.stages[max(finished, default=-1) + 1 :]
-        recipe = replace(recipe, stages=later, scheme=config.lut_scheme, target=config.target)
+        recipe = replace(recipe, stages=later)
     folder = run(Inputs.checked(model, start, with_settings(recipe, settings)), out)
     if folder is not None:
         Console().print(quality_table(folder.scores))

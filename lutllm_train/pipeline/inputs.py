@@ -28,6 +28,7 @@ from lutllm_train.model.importer import import_config
 from lutllm_train.pipeline.stages import check_order
 from lutllm_train.settings import Recipe
 from lutllm_train.stages.pinning import token_to_pin
+from lutllm_train.stages.published.plan import check_plan
 
 logger = logging.getLogger(__name__)
 
@@ -71,6 +72,7 @@ class Inputs:
                 else config.form
             )
         check_order(recipe.stages, form)
+        check_plan(config, recipe)
         inputs = cls(model, start, recipe, config, load_tokenizer(model))
         inputs._check_data()
         if len(inputs.tokenizer) > config.vocab_size:

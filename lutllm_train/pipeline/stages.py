@@ -7,6 +7,9 @@ from lutllm_train.errors import LutllmError
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.stages import calibrated, tables_1d, trained
 from lutllm_train.stages.precondition import precondition
+from lutllm_train.stages.published.embedding import embed
+from lutllm_train.stages.published.qk_norm import drop_qk_norm
+from lutllm_train.stages.published.scores import bound
 from lutllm_train.training.job import Job
 
 
@@ -20,6 +23,8 @@ class Stage:
 STAGES = {
     "finetune": Stage(trained.finetune, ("dense",), "dense"),
     "precondition": Stage(precondition, ("dense",), "dense"),
+    "embed": Stage(embed, ("dense",), "dense"),
+    "drop_qk_norm": Stage(drop_qk_norm, ("dense",), "dense"),
     "kmeans": Stage(calibrated.kmeans, ("dense",), "lut"),
     "centroids": Stage(trained.centroids, ("lut",), "lut"),
     "joint": Stage(trained.joint, ("lut",), "lut"),
@@ -29,6 +34,7 @@ STAGES = {
     "tables": Stage(calibrated.tables, ("codebook",), "integer"),
     "fit": Stage(calibrated.fit, ("dense", "lut"), "integer"),
     "tune": Stage(trained.tune, ("integer",), "integer"),
+    "bound": Stage(bound, ("integer",), "integer"),
 }
 
 

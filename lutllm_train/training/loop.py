@@ -15,6 +15,7 @@ from lutllm_train.data.corpus import Batch, Row, row_tokens
 from lutllm_train.errors import LutllmError
 from lutllm_train.files import read_tensors, write_tensors
 from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.model.given_up import clear_given_up
 from lutllm_train.settings import Training
 from lutllm_train.training.job import Job
 from lutllm_train.training.losses import NO_LABEL, head_inputs, head_loss, next_labels
@@ -114,6 +115,7 @@ def train(
             for group in optimizer.param_groups:
                 group["lr"] = group["peak"] * schedule(step, len(steps))
             optimizer.step()
+            clear_given_up(model)
             bad_steps = 0
             figures |= upkeep(step / len(steps), sum(map(row_tokens, steps[step]))) if upkeep else {}
         else:
