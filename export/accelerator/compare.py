@@ -3,7 +3,7 @@
 These are ceilings: every compute unit, every memory port and all of the bandwidth, with no pipeline fills.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -29,7 +29,7 @@ def compare_formats(
     check_length("prompt", context)
     hardware = device.resources
     lengths = sorted({*PROMPT_LENGTHS, context})
-    formats = {
+    formats: dict[str, Any] = {
         name: {
             "bits_per_weight": _bits_per_weight(model, hardware, cost),
             "decode": _pass(model, device, cost, 1, context),
@@ -38,8 +38,10 @@ def compare_formats(
         for name, cost in _formats(model.scheme, hardware, corrected).items()
     }
 
-    def fastest(pick: Callable[[Any], Any]) -> str:
-        return max(formats, key=lambda name: pick(formats[name])["tokens_per_s"])
+    def fastest(passes: Sequence[dict[str, Any]]) -> str:
+        """`passes` has one for each format."""
+        speeds = [one["tokens_per_s"] for one in passes]
+        return list(formats)[speeds.index(max(speeds))]
 
     def built(tokens: int, context: int) -> dict[str, float]:
         cycles = model.layers * layer_cycles(model, device, tokens=tokens, context=context)
@@ -59,8 +61,10 @@ def compare_formats(
             "decode": built(1, context),
             "prefill": [built(length, length) for length in lengths],
         },
-        "fastest_decode": fastest(lambda each: each["decode"]),
-        "fastest_prefill": [fastest(lambda each, i=i: each["prefill"][i]) for i in range(len(lengths))],
+        "fastest_decode": fastest([each["decode"] for each in formats.values()]),
+        "fastest_prefill": [
+            fastest([each["prefill"][i] for each in formats.values()]) for i in range(len(lengths))
+        ],
         "roofs": {
             "hbm_gb_per_s": device.card.hbm_gb_per_s,
             "fp32_tops": hardware.fp32_macs * tera_ops,
