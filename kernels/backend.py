@@ -27,7 +27,7 @@ _forced: str | None = None  # not per thread: a GPU's backward pass runs on a th
 def use_backend(name: str) -> Iterator[None]:
     """Force a back end for the whole process, in place of the environment's `LUTLLM_BACKEND`."""
     global _forced
-    before, _forced = _forced, _checked(name)
+    before, _forced = _forced, _known(name)
     try:
         yield
     finally:
@@ -35,7 +35,7 @@ def use_backend(name: str) -> Iterator[None]:
 
 
 def backend_for(tensor: Tensor) -> str:
-    name = _forced or _checked(os.environ.get("LUTLLM_BACKEND") or "auto")
+    name = _setting()
     if name == "auto":
         return "cpu" if tensor.is_cpu else "triton" if tensor.is_cuda and _has_triton() else "reference"
     if name == "reference" or tensor.is_meta:
@@ -57,7 +57,9 @@ def dispatched(reference: Callable[..., Any]) -> Callable[..., Any]:
         twin = _twin(reference, backend)
         if twin is None:
             return reference(*arguments)
-        return twin(*arguments) if backend == "cpu" else twin.run(reference, arguments)
+        if backend == "triton" and _setting() == "auto":
+            return twin.checked(reference, arguments)
+        return twin(*arguments)
 
     return run
 
@@ -72,7 +74,11 @@ def operator(reference: Callable[..., Any], fake: Callable[..., Any]) -> Any:
     return getattr(torch.ops.lutllm, name).default
 
 
-def _checked(name: str) -> str:
+def _setting() -> str:
+    return _forced or _known(os.environ.get("LUTLLM_BACKEND") or "auto")
+
+
+def _known(name: str) -> str:
     if name not in BACKENDS:
         raise LutllmError(f"The back end (LUTLLM_BACKEND) is {name!r}; use one of {', '.join(BACKENDS)}.")
     return name

@@ -19,6 +19,8 @@ from lutllm_train.kernels.tables import ordered_dot
 
 Gradients = tuple[Tensor, Tensor, Tensor]
 
+_NATIVE_BF16 = torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+
 
 def lut_linear(
     x_TD: Tensor,
@@ -77,6 +79,15 @@ def table_grid(table_range: Tensor) -> tuple[Tensor, Tensor]:
     step = (high - low) / 255
     step = step.where(step > 0, 1)  # equal entries all take level 0, which stands for `low` at any step
     return step, -low / step
+
+
+def matmul_dtype(left: Tensor) -> torch.dtype:
+    """The fastest dtype for a product with this matrix that is at least as precise as its own.
+
+    On a CPU without bf16 matrix code, torch's own loops are many times slower than casting to FP32 and back.
+    """
+    slow = left.is_cpu and left.dtype == torch.bfloat16 and not _NATIVE_BF16
+    return torch.float32 if slow else left.dtype
 
 
 def float_sums_reference(codes_TP: Tensor, centroids_PAV: Tensor, weight_MD: Tensor) -> Tensor:
@@ -141,8 +152,10 @@ def fused_backward_reference(
 
 
 def _matmul(left: Tensor, right: Tensor) -> Tensor:
-    """Autocast leaves a call with `out` alone, so the result has the dtype that the operator declares."""
-    return torch.mm(left.detach(), right.detach(), out=left.new_empty(len(left), right.shape[1]))
+    dtype, working = left.dtype, matmul_dtype(left)
+    left, right = left.detach().to(working), right.detach().to(working)
+    # Autocast leaves a call with `out` alone, so the result has the dtype that the operator declares.
+    return torch.mm(left, right, out=left.new_empty(len(left), right.shape[1])).to(dtype)
 
 
 def _fake_forward(

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lutllm_train.kernels.cpu.launch import array, floats, helper, kernel, launch
+from lutllm_train.kernels.cpu.launch import allocating_helper, array, floats, helper, kernel, launch
 from lutllm_train.kernels.cpu.search import L2, LANES, METRIC_CONSTANTS, distances, nearest
 from lutllm_train.kernels.cpu.simd import constant, load, select, store, total
 
@@ -15,7 +15,7 @@ BLOCK = 32  # points that share a partial sum; a multiple of LANES on every proc
 SQUARED = constant(L2)
 
 
-@helper
+@allocating_helper
 def _columns(points_TD: Any, weights_TP: Any, p0: int, width: int, length: Any) -> Any:
     """Slices from `p0` on, tokens last. Padding and ignored points are zero, weight and all."""
     padded = (-(-len(points_TD) // BLOCK) | 1) * BLOCK  # odd, so that rows do not share cache sets
@@ -76,7 +76,7 @@ def _seed(
                     seeds[p, a, v] = points_DT[row + v, chosen]
 
 
-@helper
+@allocating_helper
 def _revive(
     points_DT: Any, row: int, weighted_TV: Any, codes_T: Any, centroids_AV: Any, empty_A: Any
 ) -> bool:

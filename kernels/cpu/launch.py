@@ -34,11 +34,16 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(function, nogil=True, error_model="numpy")
 
 
-def helper(function: Callable[..., Any]) -> Any:
-    """A function that kernels inline."""
+def allocating_helper(function: Callable[..., Any], **options: bool) -> Any:
+    """A function that only kernels call."""
     return numba.njit(
-        function, error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
+        function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, **options
     )
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function that kernels inline. It counts no references to its arrays, and so cannot make any."""
+    return allocating_helper(function, forceinline=True, _nrt=False)
 
 
 def _find_team() -> Any:
@@ -88,9 +93,8 @@ def floats(tensor: Tensor) -> np.ndarray:
     return array(tensor if tensor.dtype == torch.float32 else tensor.float())
 
 
-@helper
-def aligned_bytes(count: int) -> np.ndarray:
-    """Zeroed scratch memory that starts on a cache line."""
-    memory = np.zeros(count + 64, np.uint8)
-    start = -np.int64(memory.ctypes.data) & 63
-    return memory[start : start + count]
+@allocating_helper
+def scratch(count: int, dtype: Any) -> np.ndarray:
+    """Zeroed memory that starts on a cache line."""
+    memory = np.zeros(count + 64, dtype)
+    return memory[(-np.int64(memory.ctypes.data) & 63) // memory.itemsize :]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lutllm_train.kernels.cpu.entries import ENTRIES, levels
-from lutllm_train.kernels.cpu.launch import aligned_bytes, array, floats, kernel, launch
+from lutllm_train.kernels.cpu.launch import array, floats, kernel, launch, scratch
 from lutllm_train.kernels.cpu.simd import constant, load, resize, splat, store
 
 TILE_ROWS = 64  # a cache line of entries
@@ -22,7 +22,7 @@ def _level_sums(
     first: int, end: int, codes_TP: Any, centroids: Any, weight_MD: Any, grid: Any, sums_TM: Any, length: Any
 ) -> None:
     (tokens, slices), count = codes_TP.shape, centroids.shape[1]
-    tile_PAM = aligned_bytes(TILE_SLICES * count * TILE_ROWS).reshape(TILE_SLICES, count, TILE_ROWS)
+    tile_PAM = scratch(TILE_SLICES * count * TILE_ROWS, np.uint8)  # flat
     columns_DM = np.zeros((TILE_SLICES * len(length), TILE_ROWS), np.float32)
     partial_TM = np.empty((tokens, TILE_ROWS), np.int32)
     for m0 in range(first * TILE_ROWS, end * TILE_ROWS, TILE_ROWS):
@@ -38,12 +38,14 @@ def _level_sums(
                     a = min(codes_TP[i, p0 + p], count - 1) if tokens < count else i
                     for m in range(0, TILE_ROWS, ENTRIES):
                         entries = levels(centroids, p0 + p, a, columns_DM, p * len(length), m, length, grid)
-                        store(tile_PAM, (p, a, m), entries)
+                        store(tile_PAM, ((p * count + a) * TILE_ROWS + m,), entries)
             for t in range(tokens):
                 sums = splat(np.uint16(0), TILE_ROWS)
                 for p in range(width):
                     code = min(codes_TP[t, np.uintp(p0 + p)], count - 1)
-                    sums = sums + resize(load(tile_PAM, (p, code, 0), TILE_ROWS), np.uint16)
+                    sums = sums + resize(
+                        load(tile_PAM, ((p * count + code) * TILE_ROWS,), TILE_ROWS), np.uint16
+                    )
                 store(partial_TM, (t, 0), load(partial_TM, (t, 0), TILE_ROWS) + resize(sums, np.int32))
         for t in range(tokens):
             for m in range(rows):

@@ -8,10 +8,13 @@ from torch import Tensor
 
 from lutllm_train.kernels.cpu.launch import floats, helper, kernel, launch
 from lutllm_train.kernels.cpu.simd import (
+    COLUMNS,
     REGISTER_BYTES,
     constant,
     every,
     load,
+    load_columns,
+    maximum,
     resize,
     select,
     splat,
@@ -35,7 +38,7 @@ def _term(gap: Any, metric: Any) -> Any:
 @helper
 def _combine(distance: Any, term: Any, metric: Any) -> Any:
     if len(metric) == CHEBYSHEV:  # as integers, because a float maximum would drop a NaN
-        return select(view(term, np.int32) > view(distance, np.int32), term, distance)
+        return view(maximum(view(term, np.int32), view(distance, np.int32)), np.float32)
     return distance + term
 
 
@@ -55,13 +58,14 @@ def distances(
 def nearest(points_DT: Any, row: int, t: int, centroids: Any, p: int, length: Any, metric: Any) -> Any:
     """The codes of LANES points in slice `p`."""
     best = splat(np.float32(np.inf), LANES)
-    codes = candidate = splat(np.int32(0), LANES)
+    # Counted in floats whose low byte is the code. LLVM would narrow integers, and pack every mask to match.
+    codes = candidate = splat(np.float32(2**23), LANES)
     for a in range(centroids.shape[1]):
         distance = distances(points_DT, row, t, centroids, p, a, length, metric)
         codes = select(distance < best, candidate, codes)
         best = select(distance < best, distance, best)
         candidate = candidate + 1
-    return resize(codes, np.uint8)
+    return resize(view(codes, np.int32), np.uint8)
 
 
 @kernel
@@ -75,8 +79,11 @@ def _by_token(
     for task in range(first, end):
         t0, p0 = task // tiles * LANES, task % tiles * TILE_SLICES
         height, width = min(LANES, tokens - t0), min(TILE_SLICES, slices - p0)
+        whole = width * len(length) // COLUMNS * COLUMNS if height == LANES else 0
+        for d in range(0, whole, COLUMNS):
+            store(tile_DT, (d, 0), load_columns(x_TD, (t0, p0 * len(length) + d), LANES))
         for t in range(height):
-            for d in range(width * len(length)):
+            for d in range(whole, width * len(length)):
                 store(tile_DT, (d, t), load(x_TD, (t0 + t, p0 * len(length) + d), 1))
         for p in range(width):
             store(tile_PT, (p, 0), nearest(tile_DT, p * len(length), 0, centroids, p0 + p, length, metric))

@@ -22,6 +22,7 @@ _SHUFFLES = (
     ("+neon", 16, "llvm.aarch64.neon.tbl1.v16i8"),
 )
 REGISTER_BYTES, SHUFFLE = next((row[1:] for row in _SHUFFLES if row[0] in _FEATURES), (16, None))
+COLUMNS = 8
 
 
 def constant(value: int) -> tuple[int, ...]:
@@ -70,6 +71,11 @@ def _pick(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
     )
 
 
+def _interleave(builder: Any, even: Any, odd: Any) -> Any:
+    lanes = even.type.count
+    return _pick(builder, even, odd, (lane // 2 + lane % 2 * lanes for lane in range(2 * lanes)))
+
+
 def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
     if isinstance(kind, Vector):
         return value
@@ -97,6 +103,21 @@ def load(context: Any, builder: Any, signature: Any, array: Any, index: Any, lan
     """`load(array, index, lanes)`: consecutive elements, from the tuple `index` on."""
     vector = context.get_value_type(signature.return_type)
     return builder.load(_address(context, builder, signature, array, index, vector), align=1)
+
+
+@_primitive(lambda matrix, index, rows: Vector(matrix.dtype, COLUMNS * _count(rows)))
+def load_columns(context: Any, builder: Any, signature: Any, matrix: Any, index: Any, rows: Any) -> Any:
+    """A block of a power of two of rows and COLUMNS columns, one column after another."""
+    row = ir.VectorType(context.get_value_type(signature.args[0].dtype), COLUMNS)
+    corner = _address(context, builder, signature, matrix, index, ir.IntType(8))
+    stride = builder.extract_value(context.make_array(signature.args[0])(context, builder, matrix).strides, 0)
+    starts = (
+        builder.gep(corner, [builder.mul(stride, stride.type(i))]) for i in range(_count(signature.args[2]))
+    )
+    parts = [builder.load(builder.bitcast(start, row.as_pointer()), align=1) for start in starts]
+    while (half := len(parts) // 2) > 0:
+        parts = [_interleave(builder, parts[i], parts[i + half]) for i in range(half)]
+    return parts[0]
 
 
 @_primitive(lambda array, index, vector: types.none if array.dtype == vector.dtype else None)
@@ -136,10 +157,15 @@ def select(context: Any, builder: Any, signature: Any, mask: Any, chosen: Any, o
     return builder.select(mask, _spread(context, builder, chosen, *signature.args[1:]), other)
 
 
+@_primitive(lambda left, right: left)
+def maximum(context: Any, builder: Any, signature: Any, left: Any, right: Any) -> Any:
+    """Of signed integers."""
+    return _call(builder, f"llvm.smax.v{left.type.count}{left.type.element}", left.type, left, right)
+
+
 @_primitive(lambda even, odd: Vector(even.dtype, 2 * even.lanes))
 def interleave(context: Any, builder: Any, signature: Any, even: Any, odd: Any) -> Any:
-    lanes = even.type.count
-    return _pick(builder, even, odd, (lane // 2 + lane % 2 * lanes for lane in range(2 * lanes)))
+    return _interleave(builder, even, odd)
 
 
 @_primitive(lambda vector, step: Vector(vector.dtype, -(-vector.lanes // _count(step))))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lutllm_train.kernels.cpu.entries import ENTRIES, levels
-from lutllm_train.kernels.cpu.launch import aligned_bytes, array, floats, helper, kernel, launch
+from lutllm_train.kernels.cpu.launch import array, floats, helper, kernel, launch, scratch
 from lutllm_train.kernels.cpu.simd import (
     REGISTER_BYTES,
     constant,
@@ -61,84 +61,95 @@ def _build(
                         store(tables, (p, g, a, w), entries)
 
 
+# The scratch arrays below are flat. With strides that the compiler knows, addresses take no registers.
+
+
 @helper
 def _stage_indices(indices: Any, p0: int, count: int, g: int, chunks: int, staged: Any) -> None:
     """Unpack into [chunk, slice, even or odd rows, lane]."""
     stored = indices.shape[2]
     for i in range(count):
         for chunk in range(chunks):
-            start = chunk * REGISTER_BYTES
+            start, place = chunk * REGISTER_BYTES, (chunk * STEP_SLICES + i) * CHUNK_ROWS
             if start + REGISTER_BYTES <= stored:
                 packed = load(indices, (p0 + i, g, start), REGISTER_BYTES)
                 prefetch(indices, (p0 + i + STEP_SLICES, g, start))
             else:
                 for j in range(stored - start):
-                    staged[chunk, i, 0, j] = indices[p0 + i, g, start + j]
-                packed = load(staged, (chunk, i, 0, 0), REGISTER_BYTES)
-            store(staged, (chunk, i, 0, 0), packed & 15)
-            store(staged, (chunk, i, 1, 0), packed >> 4)
+                    staged[place + j] = indices[p0 + i, g, start + j]
+                packed = load(staged, (place,), REGISTER_BYTES)
+            store(staged, (place,), packed & 15)
+            store(staged, (place + REGISTER_BYTES,), packed >> 4)
 
 
 @helper
 def _stage_rows(
     codes_TP: Any, t: int, tables: Any, p0: int, count: int, g: int, bits: Any, rows: Any
 ) -> None:
-    """The table rows that token `t` reads, a byte to an entry."""
+    """The table rows that token `t` reads, as [slice, 16] with a byte to an entry."""
     last, stored = tables.shape[2] - 1, tables.shape[3]
     if stored == 2 * len(bits):  # 16 entries
         for i in range(count):
             place = (p0 + i, g, min(codes_TP[np.uintp(t), np.uintp(p0 + i)], last), 0)
             if len(bits) == 8:
-                store(rows, (i, 0), load(tables, place, 16))
+                store(rows, (16 * i,), load(tables, place, 16))
             else:
                 packed = load(tables, place, 8)
-                store(rows, (i, 0), interleave(packed & 15, packed >> 4))
+                store(rows, (16 * i,), interleave(packed & 15, packed >> 4))
     else:
         for i in range(count):
             code = min(codes_TP[t, p0 + i], last)
             for w in range(stored * 8 // len(bits)):
-                rows[i, w] = _field(tables[p0 + i, g, code, w * len(bits) // 8], w, len(bits))
+                rows[16 * i + w] = _entry(tables[p0 + i, g, code, w * len(bits) // 8], w, len(bits))
     for i in range(count, STEP_SLICES):
-        store(rows, (i, 0), splat(np.uint8(0), 16))
+        store(rows, (16 * i,), splat(np.uint8(0), 16))
 
 
 @helper
-def _field(byte: int, place: int, bits: int) -> int:
-    return np.int64(byte) if bits == 8 else np.int64(byte) >> 4 * (place & 1) & 15
+def _entry(byte: int, w: int, bits: int) -> Any:
+    return np.int64(byte) if bits == 8 else np.int64(byte) >> 4 * (w & 1) & 15
 
 
 @helper
-def _accumulate(rows: Any, staged: Any, chunk: int, bits: Any, partial: Any, t: int) -> None:
-    """Add STEP_SLICES slices to a chunk's four 16-bit sums.
+def _accumulate(rows: Any, staged: Any, chunk: int, bits: Any, partial: Any, place: int) -> None:
+    """Add STEP_SLICES slices to a chunk's 16-bit sums: [even or odd rows, whole or high, lane] from `place`.
 
     Two neighbouring bytes are added as one word, which may wrap, and the high bytes again by themselves.
-    `_flush` takes the one from the other, which is cheaper than widening every byte.
+    `_half_sums` takes the one from the other, which is cheaper than widening every byte.
     """
-    even, even_high = load(partial, (t, chunk, 0, 0), WORDS), load(partial, (t, chunk, 1, 0), WORDS)
-    odd, odd_high = load(partial, (t, chunk, 2, 0), WORDS), load(partial, (t, chunk, 3, 0), WORDS)
-    even_bytes = odd_bytes = splat(np.uint16(0), WORDS)
+    even = odd = even_high = odd_high = splat(np.uint16(0), WORDS)
     for i in range(STEP_SLICES):
-        row = load(rows, (i, 0), 16)
-        evens = view(shuffle(row, load(staged, (chunk, i, 0, 0), REGISTER_BYTES)), np.uint16)
-        odds = view(shuffle(row, load(staged, (chunk, i, 1, 0), REGISTER_BYTES)), np.uint16)
-        even_bytes, odd_bytes = even_bytes + evens, odd_bytes + odds
+        row, start = load(rows, (16 * i,), 16), (chunk * STEP_SLICES + i) * CHUNK_ROWS
+        evens = view(shuffle(row, load(staged, (start,), REGISTER_BYTES)), np.uint16)
+        odds = view(shuffle(row, load(staged, (start + REGISTER_BYTES,), REGISTER_BYTES)), np.uint16)
+        even, odd = even + evens, odd + odds
         if len(bits) == 8:
             even_high, odd_high = even_high + (evens >> 8), odd_high + (odds >> 8)
     if len(bits) == 4:
-        even_high, odd_high = even_high + (even_bytes >> 8), odd_high + (odd_bytes >> 8)
-    store(partial, (t, chunk, 0, 0), even + even_bytes)
-    store(partial, (t, chunk, 1, 0), even_high)
-    store(partial, (t, chunk, 2, 0), odd + odd_bytes)
-    store(partial, (t, chunk, 3, 0), odd_high)
+        even_high, odd_high = even >> 8, odd >> 8
+    for sums in (even, even_high, odd, odd_high):
+        store(partial, (place,), load(partial, (place,), WORDS) + sums)
+        place += WORDS
 
 
 @helper
-def _flush(partial: Any, t: int, chunk: int) -> Any:
-    """A chunk's sums in row order, as int32."""
-    even_high, odd_high = load(partial, (t, chunk, 1, 0), WORDS), load(partial, (t, chunk, 3, 0), WORDS)
-    even = interleave(load(partial, (t, chunk, 0, 0), WORDS) - (even_high << 8), even_high)
-    odd = interleave(load(partial, (t, chunk, 2, 0), WORDS) - (odd_high << 8), odd_high)
-    return resize(interleave(even, odd), np.int32)
+def _half_sums(partial: Any, place: int) -> Any:
+    """The sums of a chunk's even or odd rows, in order. Clears them."""
+    whole, high = load(partial, (place,), WORDS), load(partial, (place + WORDS,), WORDS)
+    store(partial, (place,), splat(np.uint16(0), REGISTER_BYTES))
+    return interleave(whole - (high << 8), high)
+
+
+@helper
+def _flush(partial: Any, place: int, sums_TM: Any, t: int, m: int, end: int, adding: bool, tail: Any) -> None:
+    """Move a chunk's sums to the output's rows from `m` on, short of `end`."""
+    sums = resize(interleave(_half_sums(partial, place), _half_sums(partial, place + 2 * WORDS)), np.int32)
+    if m + CHUNK_ROWS <= end:
+        store(sums_TM, (t, m), sums + load(sums_TM, (t, m), CHUNK_ROWS) if adding else sums)
+    else:
+        store(tail, (0,), sums)
+        for i in range(end - m):
+            sums_TM[t, m + i] = tail[i] + (sums_TM[t, m + i] if adding else 0)
 
 
 @kernel
@@ -146,11 +157,9 @@ def _shuffle_sums(
     first: int, end: int, codes_TP: Any, tables: Any, indices: Any, starts_G: Any, sums_TM: Any, bits: Any
 ) -> None:
     (tokens, slices), groups = codes_TP.shape, tables.shape[1]
-    most = -(-indices.shape[2] // REGISTER_BYTES)
-    staged = aligned_bytes(most * STEP_SLICES * CHUNK_ROWS).reshape(most, STEP_SLICES, 2, REGISTER_BYTES)
-    partial = aligned_bytes(min(tokens, BLOCK_TOKENS) * most * 8 * WORDS).view(np.uint16)
-    partial_sums = partial.reshape(min(tokens, BLOCK_TOKENS), most, 4, WORDS)
-    rows, tail = aligned_bytes(STEP_SLICES * 16).reshape(STEP_SLICES, 16), np.empty(CHUNK_ROWS, np.int32)
+    most = -(-indices.shape[2] // REGISTER_BYTES) * CHUNK_ROWS
+    staged, rows = scratch(STEP_SLICES * most, np.uint8), scratch(STEP_SLICES * 16, np.uint8)
+    partial, tail = scratch(min(tokens, BLOCK_TOKENS) * most, np.uint16), np.empty(CHUNK_ROWS, np.int32)
     for task in range(first, end):
         t0, g = task // groups * BLOCK_TOKENS, task % groups
         height, m0, m1 = min(BLOCK_TOKENS, tokens - t0), starts_G[g], starts_G[g + 1]
@@ -162,24 +171,14 @@ def _shuffle_sums(
             _stage_indices(indices, p0, count, g, chunks, staged)
             for t in range(height):
                 _stage_rows(codes_TP, t0 + t, tables, p0, count, g, bits, rows)
+                prefetch(codes_TP, (t0 + t + 4, p0))
                 for chunk in range(chunks):
-                    _accumulate(rows, staged, chunk, bits, partial_sums, t)
-            if (p0 + count) % FLUSH_SLICES and p0 + count < slices:
-                continue
-            for t in range(height):
-                for chunk in range(chunks):
-                    m, sums = m0 + chunk * CHUNK_ROWS, _flush(partial_sums, t, chunk)
-                    if m + CHUNK_ROWS <= m1:
-                        if p0 >= FLUSH_SLICES:
-                            sums = sums + load(sums_TM, (t0 + t, m), CHUNK_ROWS)
-                        store(sums_TM, (t0 + t, m), sums)
-                    else:
-                        store(tail, (0,), sums)
-                        for i in range(m1 - m):
-                            sums_TM[t0 + t, m + i] = tail[i] + (
-                                sums_TM[t0 + t, m + i] if p0 >= FLUSH_SLICES else 0
-                            )
-            partial.fill(0)
+                    _accumulate(rows, staged, chunk, bits, partial, (t * chunks + chunk) * CHUNK_ROWS)
+            if (p0 + count) % FLUSH_SLICES == 0 or p0 + count == slices:
+                for t in range(height):
+                    for chunk in range(chunks):
+                        place, m = (t * chunks + chunk) * CHUNK_ROWS, m0 + chunk * CHUNK_ROWS
+                        _flush(partial, place, sums_TM, t0 + t, m, m1, p0 >= FLUSH_SLICES, tail)
 
 
 @kernel
@@ -196,7 +195,7 @@ def _scalar_sums(
             row, index_M = tables[p, g, min(codes_TP[t, p], count - 1)], indices[p, g]
             for m in range(len(sums_M)):
                 w = np.int64(index_M[m])
-                sums_M[m] += _field(row[min(w * len(bits) // 8, stored - 1)], w, len(bits))
+                sums_M[m] += _entry(row[min(w * len(bits) // 8, stored - 1)], w, len(bits))
 
 
 def build_tables(

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from lutllm_train.errors import LutllmError
 from lutllm_train.kernels.centroids import code_counts, gather_centroids
-from lutllm_train.kernels.lut_linear import lut_linear, table_grid
+from lutllm_train.kernels.lut_linear import lut_linear, matmul_dtype, table_grid
 from lutllm_train.kernels.rounding import round_entries
 from lutllm_train.kernels.search import search
 from lutllm_train.kernels.tables import ordered_dot
@@ -134,9 +134,9 @@ class LUTLinear(nn.Module):
 
     def extra_repr(self) -> str:
         return (
-            f"in_features={self.in_features}, out_features={self.out_features}, bias={self.bias is not None}, "
-            f"vector_length={self.scheme.vector_length}, centroids={self.scheme.activation_centroids}, "
-            f"rounded={self.rounded}"
+            f"in_features={self.in_features}, out_features={self.out_features}, "
+            f"bias={self.bias is not None}, vector_length={self.scheme.vector_length}, "
+            f"centroids={self.scheme.activation_centroids}, rounded={self.rounded}"
         )
 
     def _tokens(self, x: Tensor) -> Tensor:
@@ -154,12 +154,14 @@ class LUTLinear(nn.Module):
 
     def _reconstruction(self, x_TD: Tensor, codes_TP: Tensor, weight_MD: Tensor, y_TM: Tensor) -> Tensor:
         """Two matmuls on top of the layer's three. The weight is held: its gradient would cost a third."""
-        weight_MD = weight_MD.detach().to(y_TM.dtype)
+        dtype = matmul_dtype(y_TM)
+        weight_MD = weight_MD.detach().to(dtype)
         gap_TD = gather_centroids(codes_TP, self.centroids, torch.float32) - x_TD
-        error_TM = functional.linear(gap_TD.to(y_TM.dtype), weight_MD).float()
-        with torch.no_grad():
-            dense_TM = functional.linear(x_TD.to(y_TM.dtype), weight_MD) if self.rounded else y_TM - error_TM
-            power = dense_TM.float().square_().sum()
+        with torch.autocast("cpu", enabled=False):  # it would undo the choice of dtype
+            error_TM = functional.linear(gap_TD.to(dtype), weight_MD).float()
+            with torch.no_grad():
+                dense_TM = functional.linear(x_TD.to(dtype), weight_MD) if self.rounded else y_TM - error_TM
+                power = dense_TM.float().square_().sum()
         return error_TM.square().sum() / power.where(power > 0, 1)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
