@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from lutllm_train.model.importer import import_model
+from lutllm_train.stages.precondition import fold_norms, rotate
 
 
 def have_torchao() -> bool:
@@ -36,10 +37,9 @@ def smoothquant(model: PreTrainedModel, windows_NT: Tensor) -> PreTrainedModel:
 
 def rotated(model: PreTrainedModel) -> PreTrainedModel:
     """SpinQuant's rotations of the residual stream and the value heads, but random and not learned."""
-    from lutllm_train.stages.precondition import rotate
-
     imported = import_model(model)
-    rotate(imported)
+    fold_norms(imported)
+    rotate(imported, seed=0)
     return round_to_nearest(imported)
 
 

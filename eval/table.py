@@ -75,14 +75,16 @@ def conversion_candidates(folder: Path, *, prefix: str = "") -> list[Candidate]:
     """The last kept checkpoint of each form before weight VQ, then the folder's own model."""
     final = _converted_config(folder)
     last: dict[str, tuple[Path, LUTConfig]] = {}
-    for stage in final.stages:
+    for stage in final.stages or ():
+        if stage == "reconstruct":  # its form is `lut` again, but it has been through the rounding
+            break
         if (path := folder / "stages" / stage).is_dir():
             config = _converted_config(path)
             if config.form in ("lut", "rounded_lut") and config.form != final.form:
                 last[config.form] = path, config
     if len(last) < 2:
         logger.info(
-            "%s lacks some steps before weight VQ: convert with --recipe paper --keep-stages for their rows.",
+            "%s lacks checkpoints from before weight VQ. For their rows, convert with --recipe paper.",
             folder,
         )
 

@@ -37,7 +37,7 @@ def command(
 ) -> None:
     """Compare a conversion with its original and with W8A8.
 
-    DIR is a converted model; stages kept by --keep-stages get rows too. A second run of the command
+    DIR is a converted model; its stages' checkpoints get rows too. A second run of the command
     scores only the cells that are missing.
     """
     from lutllm_train.eval.cells import Candidate

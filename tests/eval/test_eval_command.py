@@ -11,6 +11,7 @@ from lutllm_train.errors import LutllmError
 from lutllm_train.eval.harness import Protocol, score_model
 from lutllm_train.eval.models import load_for_scoring
 from lutllm_train.eval.tasks import STOCK_TASKS, load_benchmarks
+from lutllm_train.export.writer import export_model
 from tests.tiny import tiny_model, tiny_tokenizer
 
 # What the `lm_eval` command does, without its slow index of every task.
@@ -50,6 +51,14 @@ def test_text_and_tasks_against_a_baseline(converted_folder, tiny_folder, text_f
     shown = run(converted_folder, "--baseline", tiny_folder, *options)
     assert f"{report['kl']:.3f} ± {report['kl_stderr']:.3f}" in shown
     assert f"{report['tasks']['mrpc']['score']:.1f} ± " in shown
+
+
+def test_an_export_scores_as_its_checkpoint(converted_folder, text_file, task_data, tmp_path):
+    export_model(converted_folder, tmp_path / "export")
+    options = ["--text", text_file, "--tasks", "rte", "--data-dir", task_data, "--limit", 4, "--window", 32]
+    report = json.loads(run(tmp_path / "export", "--baseline", converted_folder, *options, "--json"))
+    assert (report["stage"], report["ratio"], report["kl"]) == ("export", 1, 0)
+    assert report["tasks"]["rte"]["metrics"] == report["tasks"]["rte"]["baseline"]["metrics"]
 
 
 def test_stock_lm_eval_gives_the_same_scores(converted_folder, task_data, tmp_path):

@@ -1,0 +1,143 @@
+"""The paper's protocol for GLUE and SQuAD: fine-tune on a task, convert with the task's loss, score both.
+
+python -m lutllm_train.recipes.finetune_task sst2 --out runs/sst2
+"""
+
+import json
+import random
+import sys
+from collections.abc import Iterator
+from contextlib import redirect_stdout
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import click
+from filelock import FileLock
+from rich.console import Console
+from rich.table import Table
+
+from lutllm_train.cli.convert import convert
+from lutllm_train.cli.main import run
+from lutllm_train.cli.options import setting_options, with_settings
+from lutllm_train.cli.scoring import COUNT, FOLDER, figure
+from lutllm_train.errors import LutllmError
+from lutllm_train.files import atomic_file, write_json
+from lutllm_train.hub import require_model
+from lutllm_train.settings import Calibration, Data, LookupTraining, Recipe, Training
+
+TASKS = ("mnli", "mrpc", "qnli", "qqp", "rte", "sst2", "squadv2")
+MIN_ROW_TOKENS = 16  # no prompt is shorter, which bounds the rows that are worth writing
+
+# Sized for a model of about 135M parameters on a CPU. Small batches, since a row has only one label.
+RECIPE = Recipe(
+    stages=("precondition", "fit", "tune"),
+    loss="task",
+    data=Data(validation_tokens=1024),
+    finetune=Training(tokens=65_536, batch_tokens=512),
+    calibration=Calibration(tokens=16_384),
+    tune=LookupTraining(tokens=49_152, batch_tokens=512),
+)
+
+
+def training_rows(task: Any, count: int) -> Iterator[dict[str, str]]:
+    """Shuffled rows of the training split, worded exactly as lm-eval scores them with no shots."""
+    if not task.has_training_docs():
+        raise LutllmError(f"{task.task_name} has no train.jsonl in --data-dir. Add the training split.")
+    docs = task.training_docs()
+    for index in random.Random(0).sample(range(len(docs)), min(count, len(docs))):
+        doc = docs[index]
+        if task.OUTPUT_TYPE == "multiple_choice":
+            answer = task.doc_to_choice(doc)[task.doc_to_target(doc)]
+        else:  # the model must learn to stop, too
+            answer = task.doc_to_target(doc) + task.config.generation_kwargs["until"][0]
+        yield {"prompt": task.fewshot_context(doc, 0), "completion": task.config.target_delimiter + answer}
+
+
+def _write_once(path: Path, rows: Iterator[dict[str, str]]) -> None:
+    content = "".join(json.dumps(row) + "\n" for row in rows).encode()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(path.with_name(".lock")):  # under `accelerate launch`, every process comes here
+        if not path.exists():
+            with atomic_file(path) as partial:
+                partial.write_bytes(content)
+    if path.read_bytes() != content:
+        raise LutllmError(f"{path} holds the rows of another task or data set. Give --out a new folder.")
+
+
+@click.command(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.argument("task", type=click.Choice(TASKS))
+@click.option("--model", default="HuggingFaceTB/SmolLM2-135M", help="A hub name or a folder.")
+@click.option(
+    "--out", required=True, type=click.Path(file_okay=False, path_type=Path), help="The run's folder."
+)
+@click.option(
+    "--name", default="integer", help="The conversion's folder in it. Another reuses the float model."
+)
+@click.option("--data-dir", type=FOLDER, help="Read <task>/<split>.jsonl from here, not from the hub.")
+@click.option("--limit", type=COUNT, help="Score only this many rows.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def command(
+    task: str,
+    model: str,
+    out: Path,
+    name: str,
+    data_dir: Path | None,
+    limit: int | None,
+    as_json: bool,
+    **settings: Any,
+) -> None:
+    """Fine-tune on a task, convert with its loss, and score both models. The same command again resumes."""
+    recipe = replace(RECIPE, data=replace(RECIPE.data, source=str(out / "train.jsonl")))
+    chosen = with_settings(recipe, settings)
+    if name in ("float", "cells") or not name.replace("-", "_").isidentifier():
+        raise click.BadParameter("use one word, other than float and cells", param_hint="--name")
+    require_model(model)
+
+    from lutllm_train.eval.cells import Candidate, score_cells
+    from lutllm_train.eval.harness import Protocol
+    from lutllm_train.eval.models import versions
+    from lutllm_train.eval.retention import retention
+    from lutllm_train.eval.tasks import load_benchmarks
+
+    [benchmark] = load_benchmarks([task], data_dir)
+    _write_once(
+        out / "train.jsonl",
+        training_rows(benchmark.tasks[task], chosen.data.max_tokens // MIN_ROW_TOKENS + 1),
+    )
+    shared = {part: getattr(chosen, part) for part in ("seed", "data", "finetune", "machine")}
+    with redirect_stdout(sys.stderr):
+        convert(model, out / "float", Recipe(stages=("finetune",), loss="task", **shared), None, {})
+        if not convert(str(out / "float"), out / name, recipe, None, settings):
+            return
+
+    plan = [(benchmark, Protocol(limit=limit, shots=0, max_new_tokens=32))]
+    tuned, converted = (
+        score_cells(Candidate(folder, str(out / folder)), plan, out / "cells")[task]
+        for folder in ("float", name)
+    )
+    report = {"task": task, "model": model, "float": tuned.summary(), "converted": converted.summary()}
+    report |= asdict(retention(converted, tuned)) | {"versions": versions()}
+    write_json(out / f"{name}.json", report)
+    if as_json:
+        click.echo(json.dumps(report, indent=2))
+    else:
+        Console().print(_table(report))
+
+
+def _table(report: dict) -> Table:
+    tuned, converted = report["float"], report["converted"]
+    table = Table(f"{report['task']}, {tuned['rows']} rows", "%")
+    table.add_row("Majority answer", figure(tuned["chance"]))
+    table.add_row(f"Fine-tuned float model, {tuned['metric']}", figure(tuned["score"], tuned["stderr"]))
+    table.add_row(f"Converted model, {tuned['metric']}", figure(converted["score"], converted["stderr"]))
+    lead = figure(report["lead_retention"], report["lead_retention_stderr"])
+    table.add_row("Lead kept", "none to keep: the float model is at chance" if tuned["at_chance"] else lead)
+    return table
+
+
+# The task fixes the data. --loss is the conversion's, whose teacher is the fine-tuned model.
+command.params += [option for option in setting_options() if option.name not in ("data", "column")]
+
+if __name__ == "__main__":
+    run(command)

@@ -1,0 +1,110 @@
+import json
+import shutil
+
+import pytest
+import torch
+from click.testing import CliRunner
+
+from lutllm_train.cli.convert import command as convert
+from lutllm_train.cli.table import command
+from lutllm_train.errors import LutllmError
+from lutllm_train.eval import baselines, cells
+from lutllm_train.eval.perplexity import score_windows
+from lutllm_train.eval.table import conversion_candidates
+from tests.tiny import tiny_model
+
+needs_torchao = pytest.mark.skipif(not baselines.have_torchao(), reason="needs the extra `baselines`")
+
+
+def run(command, *arguments):
+    result = CliRunner().invoke(command, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+@pytest.fixture(scope="module")
+def paper_run(tmp_path_factory, tiny_folder, text_file):
+    out = tmp_path_factory.mktemp("paper") / "run"
+    budget = ["--calibration-tokens", 512, "--centroids-tokens", 256, "--joint-tokens", 256]
+    budget += ["--data-window", 64, "--data-long-share", 0, "--data-validation-tokens", 64]
+    run(
+        convert, tiny_folder, "--out", out, "--data", text_file, "--recipe", "paper", "--keep-stages", *budget
+    )
+    return out
+
+
+def test_rows_come_from_the_stages_that_were_kept(paper_run, tmp_path):
+    assert [(each.label, each.name) for each in conversion_candidates(paper_run)] == [
+        ("+ activation VQ (joint)", str(paper_run / "stages" / "joint")),
+        ("+ INT8 tables (round)", str(paper_run / "stages" / "round")),
+        ("+ weight VQ, INT8 (tables)", str(paper_run)),
+    ]
+    shutil.copytree(paper_run, tmp_path / "bare", ignore=shutil.ignore_patterns("stages"))
+    assert [each.name for each in conversion_candidates(tmp_path / "bare")] == [str(tmp_path / "bare")]
+
+
+def test_a_stock_model_has_no_table(tiny_folder):
+    with pytest.raises(LutllmError, match="not a converted model"):
+        run(command, tiny_folder)
+
+
+def test_an_interrupted_table_keeps_its_cells(paper_run, task_data, tmp_path, monkeypatch):
+    shutil.copytree(task_data, tmp_path / "data")
+    options = [paper_run, "--tasks", "rte,sst2", "--data-dir", tmp_path / "data", "--out", tmp_path / "out"]
+    options += ["--no-scalar", "--limit", 5]
+    scored, score_model = [], cells.score_model
+
+    def score_until_interrupted(model, tokenizer, benchmark, protocol):
+        scored.append(benchmark.name)
+        if len(scored) == 4:
+            raise KeyboardInterrupt
+        return score_model(model, tokenizer, benchmark, protocol)
+
+    monkeypatch.setattr(cells, "score_model", score_until_interrupted)
+    assert CliRunner().invoke(command, list(map(str, options))).exit_code == 1
+    rows = json.loads(run(command, *options, "--json"))["rows"]
+    assert len(scored) == 4 * 2 + 1
+    for row in rows:
+        kept = [row["tasks"][name]["score"] / task["score"] for name, task in rows[0]["tasks"].items()]
+        assert row["mean_retention"] == pytest.approx(100 * sum(kept) / 2)
+
+    shown = run(command, *options, "--batch-size", 2)
+    assert len(scored) == 9
+    assert "| + INT8 tables (round)" in shown and "rte †" in shown
+    assert shown.strip() == (tmp_path / "out" / "table.md").read_text(encoding="utf-8").strip()
+
+    rte = tmp_path / "data" / "rte" / "validation.jsonl"
+    rte.write_text(rte.read_text().replace("cat", "cow"))
+    run(command, *options)
+    assert scored[9:] == ["rte"] * 4
+
+
+@needs_torchao
+def test_the_whole_table_has_the_papers_seven_rows(paper_run, task_data, tmp_path):
+    options = ["--tasks", "sst2,squadv2", "--limit", 2, "--max-new-tokens", 2, "--data-dir", task_data]
+    rows = json.loads(run(command, paper_run, *options, "--out", tmp_path, "--json"))["rows"]
+    assert [row["label"].split()[0] for row in rows] == ["Original,", "RTN", "SmoothQuant", "Random", *"+++"]
+    assert len(list((tmp_path / "cells").iterdir())) == 7 * 2
+
+
+@needs_torchao
+def test_smoothing_and_rotation_mend_the_outliers_that_hurt_rounding():
+    def with_outliers():
+        model = tiny_model()
+        for layer in model.model.layers:  # the same function, with two channels of each input made large
+            layer.post_attention_layernorm.weight.data[:2] *= 100
+            layer.mlp.up_proj.weight.data[:, :2] /= 100
+            layer.mlp.gate_proj.weight.data[:, :2] /= 100
+        return model
+
+    windows = torch.randint(257, (4, 32))
+    rounded, smoothed, rotated = (
+        score_windows(model, windows, tiny_model()).kl
+        for model in (
+            baselines.round_to_nearest(with_outliers()),
+            baselines.smoothquant(with_outliers(), windows),
+            baselines.rotated(with_outliers()),
+        )
+    )
+    assert 1e-6 < smoothed < rounded / 10
+    assert 1e-6 < rotated < rounded / 10
