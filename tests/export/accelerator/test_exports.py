@@ -8,6 +8,7 @@ from lutllm_train.export.accelerator.estimate import estimate
 from lutllm_train.export.accelerator.report import report_latency
 from lutllm_train.export.accelerator.sources import load_workload
 from lutllm_train.export.writer import export_model
+from tests.export.models import exported, published_model
 
 
 @pytest.fixture(scope="module", params=[256, 512])
@@ -31,12 +32,12 @@ def test_the_bytes_are_those_of_the_files(export, v80):
 
 
 def test_an_export_costs_its_checkpoint_and_a_pinned_position(export, converted_folder, v80):
-    exported = estimate(load_workload(export), v80, 32, 8)
-    assert exported["pinned_tokens"] == 1
+    pinned = estimate(load_workload(export), v80, 32, 8)
+    assert pinned["pinned_tokens"] == 1
     for source in (converted_folder, export / "config.json"):
         bare = estimate(load_workload(source), v80, 33, 8)
         for key in ("prefill_cycles_per_layer", "decode_cycles_per_layer", "end_to_end_s"):
-            assert exported[key] == bare[key]
+            assert pinned[key] == bare[key]
 
 
 def test_other_table_bits_than_the_exports_come_with_a_warning(export, v80):
@@ -61,3 +62,11 @@ def test_a_manifest_at_odds_with_the_layout_is_refused(export, tmp_path):
     (tmp_path / "manifest.json").write_text(json.dumps(manifest))
     with pytest.raises(LutllmError, match="lut_weight_idx_3"):
         load_workload(tmp_path)
+
+
+def test_a_published_export_costs_the_kernels_shapes_at_padded_lengths(tmp_path, v80):
+    folder = exported(published_model("roomy"), tmp_path)
+    model, bare = load_workload(folder), load_workload(folder / "config.json")
+    assert model.shapes == bare.shapes != model.model_shapes
+    cycles = [estimate(model, v80, prompt, 1)["prefill_cycles_per_layer"] for prompt in (16, 31, 32)]
+    assert cycles[0] == cycles[1] == estimate(bare, v80, 32, 1)["prefill_cycles_per_layer"] < cycles[2]
