@@ -12,30 +12,37 @@ from lutllm_train.placement import Placement
 
 def to_card(layer: IntegerLinear, placement: Placement, round_: Round) -> CardProjection:
     """Spare slices add nothing. Spare rows come out zero in a spare group, and in one with a zero code."""
-    scheme, geometry = layer.scheme, layer.geometry
-    slices, groups = torch.from_numpy(placement.slices), placement.groups.tolist()
+    centroids = np.zeros((round_.slices, layer.scheme.activation_centroids, 2), np.float32)
+    centroids[placement.slices, :, : layer.geometry.vector_length] = layer.centroids.numpy()
+    scale, zero = (np.pad(x.numpy(), (0, round_.segments - len(x))) for x in (layer.scale, layer.zero))
+    return CardProjection(
+        centroids, _tables(layer, placement, round_), _indices(layer, placement, round_), scale, zero
+    )
 
-    centroids = torch.zeros(round_.slices, scheme.activation_centroids, 2)
-    centroids[slices, :, : geometry.vector_length] = layer.centroids
 
-    tables = torch.zeros(round_.slices, round_.groups, *layer.tables.shape[2:], dtype=torch.uint8)
-    zero_entry = layer.offsets.to(torch.uint8) * (0x11 if scheme.table_bits == 4 else 1)
-    for group in set(range(round_.groups)) - set(groups):
-        tables[slices, group] = zero_entry[:, None, None]
+def _tables(layer: IntegerLinear, placement: Placement, round_: Round) -> np.ndarray:
+    own = layer.tables.numpy()
+    if own.shape[:2] == (round_.slices, round_.groups):
+        return own
+    tables = np.zeros((round_.slices, round_.groups, *own.shape[2:]), np.uint8)
+    zero_entries = layer.offsets.numpy().astype(np.uint8) * (0x11 if layer.scheme.table_bits == 4 else 1)
+    tables[placement.slices] = zero_entries[:, None, None, None]
+    tables[np.ix_(placement.slices, placement.groups)] = own
+    return tables
 
-    indices = torch.zeros(round_.slices, round_.groups, scheme.group_size // 2, dtype=torch.uint8)
-    for own, (group, span) in enumerate(zip(groups, geometry.group_spans, strict=True)):
-        tables[slices, group] = layer.tables[:, own]
-        packed, places = layer.indices[:, own], torch.from_numpy(placement.rows[span] % scheme.group_size)
-        if len(places) < scheme.group_size:
-            spare_code = scheme.weight_centroids - 1 if own in geometry.zero_code_groups else 0
-            spread = torch.full((len(slices), scheme.group_size), spare_code, dtype=torch.uint8)
+
+def _indices(layer: IntegerLinear, placement: Placement, round_: Round) -> np.ndarray:
+    geometry, size = layer.geometry, layer.scheme.group_size
+    indices = np.zeros((round_.slices, round_.groups, size // 2), np.uint8)
+    for own, (group, span) in enumerate(zip(placement.groups, geometry.group_spans, strict=True)):
+        packed, places = layer.indices[:, own], placement.rows[span] % size
+        if len(places) < size:
+            spare_code = layer.scheme.weight_centroids - 1 if own in geometry.zero_code_groups else 0
+            spread = torch.full((geometry.slices, size), spare_code, dtype=torch.uint8)
             spread[:, places] = unpack_nibbles(packed)[:, : len(places)]
             packed = pack_nibbles(spread)
-        indices[slices, group] = packed
-
-    scale, zero = (np.pad(x.numpy(), (0, round_.segments - len(x))) for x in (layer.scale, layer.zero))
-    return CardProjection(centroids.numpy(), tables.numpy(), indices.numpy(), scale, zero)
+        indices[placement.slices, group] = packed.numpy()
+    return indices
 
 
 def from_card(projection: CardProjection, placement: Placement) -> dict[str, torch.Tensor]:

@@ -60,57 +60,48 @@ def gather_words(pair: Sequence[np.ndarray]) -> np.ndarray:
 
 def pack_layer(layout: Layout, projections: Mapping[str, CardProjection], port_bits: int) -> Buffers:
     """One layer's static buffers."""
-    rounds = [_pack_round(round_, projections[round_.name]) for round_ in layout.rounds]
+    sizes = {port: sum(round_.buffer_bytes(port) for round_ in layout.rounds) for port in STATIC_PORTS}
+    wide = {port: np.empty((PORTS[port], size), np.uint8) for port, size in sizes.items()}
+    for round_ in layout.rounds:
+        for field, view in _views(layout, round_, wide).items():
+            view[...] = getattr(projections[round_.name], field).reshape(view.shape)
     buffers: Buffers = {}
-    for port in STATIC_PORTS:
-        buffers |= to_port(port, list(np.concatenate([packed[port] for packed in rounds], axis=1)), port_bits)
+    for port, parts in wide.items():
+        buffers |= to_port(port, list(parts), port_bits)
     return buffers
 
 
 def unpack_layer(layout: Layout, buffers: Buffers, port_bits: int) -> dict[str, CardProjection]:
-    wide = {port: from_port(port, buffers, port_bits) for port in STATIC_PORTS}
-    projections = {}
+    wide = {port: np.stack(from_port(port, buffers, port_bits)) for port in STATIC_PORTS}
+    projections, centroids = {}, layout.scheme.activation_centroids
     for round_ in layout.rounds:
-        packed = {
-            port: np.stack([part[layout.span(port, round_.name)] for part in parts])
-            for port, parts in wide.items()
-        }
-        projections[round_.name] = _unpack_round(round_, packed, layout.scheme.activation_centroids)
+        arrays = {field: view.copy() for field, view in _views(layout, round_, wide).items()}
+        projections[round_.name] = CardProjection(
+            centroids=arrays["centroids"].reshape(round_.slices, centroids, -1),
+            tables=arrays["tables"].reshape(round_.slices, round_.groups, centroids, -1),
+            indices=arrays["indices"].reshape(round_.slices, round_.groups, -1),
+            scale=arrays["scale"],
+            zero=arrays["zero"],
+        )
     return projections
 
 
-def _pack_round(round_: Round, projection: CardProjection) -> dict[str, np.ndarray]:
-    """Each static port's bytes, as [buffers, bytes]."""
-    steps = round_.steps
-    # Within a block the groups take turns word by word, so that one word serves one group.
-    tables = projection.tables.reshape(steps, LANES, round_.groups, -1, WORD_BYTES).transpose(1, 0, 3, 2, 4)
-    indices = projection.indices.reshape(steps, LANES, -1).transpose(1, 0, 2)
-    blocks = np.concatenate([tables.reshape(LANES, steps, -1), indices], axis=2)
+def _views(layout: Layout, round_: Round, wide: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A round's share of `wide`, [buffers, bytes] by port, ordered as CardProjection's arrays."""
+    part, steps = {port: wide[port][:, layout.span(port, round_.name)] for port in wide}, round_.steps
+    blocks = part["lut_weight_idx"].reshape(LANES, steps, round_.block_words, WORD_BYTES)
+    # Within a block's tables the groups take turns, a word each.
+    tables = blocks[:, :, : round_.table_words].reshape(LANES, steps, -1, round_.groups, WORD_BYTES)
     # A word holds the same centroid of eight slices.
-    centroids = (
-        projection.centroids.astype(FLOAT).reshape(steps, 2, LANES // 2, -1, 2).transpose(1, 0, 3, 2, 4)
-    )
+    centroids = part["centroid"].view(FLOAT).reshape(2, steps, -1, LANES // 2, 2)
+    scale_zero = part["scale_zero"][0].view(FLOAT)
     return {
-        "lut_weight_idx": blocks.reshape(LANES, -1),
-        "centroid": _bytes(centroids).reshape(2, -1),
-        "scale_zero": _bytes(np.stack([projection.scale, projection.zero], axis=1).astype(FLOAT))[None],
+        "centroids": centroids.transpose(1, 0, 3, 2, 4),
+        "tables": tables.transpose(1, 0, 3, 2, 4),
+        "indices": blocks[:, :, round_.table_words :].swapaxes(0, 1),
+        "scale": scale_zero[0::2],
+        "zero": scale_zero[1::2],
     }
-
-
-def _unpack_round(round_: Round, packed: dict[str, np.ndarray], centroid_count: int) -> CardProjection:
-    steps, slices, groups = round_.steps, round_.slices, round_.groups
-    blocks = packed["lut_weight_idx"].reshape(LANES, steps, round_.block_words, WORD_BYTES)
-    tables = blocks[:, :, : round_.table_words].reshape(LANES, steps, -1, groups, WORD_BYTES)
-    indices = blocks[:, :, round_.table_words :]
-    centroids = packed["centroid"].view(FLOAT).reshape(2, steps, centroid_count, LANES // 2, 2)
-    scale, zero = packed["scale_zero"].view(FLOAT).reshape(-1, 2).T
-    return CardProjection(
-        centroids=centroids.transpose(1, 0, 3, 2, 4).copy().reshape(slices, centroid_count, 2),
-        tables=tables.transpose(1, 0, 3, 2, 4).copy().reshape(slices, groups, centroid_count, -1),
-        indices=indices.transpose(1, 0, 2, 3).copy().reshape(slices, groups, -1),
-        scale=scale.copy(),
-        zero=zero.copy(),
-    )
 
 
 def _bytes(array: np.ndarray) -> np.ndarray:

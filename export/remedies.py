@@ -22,7 +22,7 @@ import torch
 from transformers.models.llama.modeling_llama import LlamaRotaryEmbedding
 
 from lutllm_train.export.calls import NORM_EPSILON
-from lutllm_train.layers.integer import IntegerLinear, unpack_indices
+from lutllm_train.layers.integer import IntegerLinear
 from lutllm_train.model.block import Block
 from lutllm_train.model.config import LUTConfig
 from lutllm_train.placement import KERNEL_POSITIONS, card_shapes, placements, rotary_places
@@ -119,12 +119,13 @@ def misfit(block: Block) -> str | None:
 
 def _has_exact_zeros(layer: IntegerLinear, other_zeros: list[torch.Tensor]) -> bool:
     geometry, scheme = layer.geometry, layer.scheme
-    last_column = layer.tables[..., -1] >> (8 - scheme.table_bits)  # a 4-bit entry is the high nibble
-    return (
+    last_column = layer.tables.numpy()[..., -1][:, list(geometry.zero_code_groups)]
+    last_column >>= 8 - scheme.table_bits  # the last 4-bit entry is a high nibble
+    # Rows are given up only where they fill the kernel's, so no group before them is padded.
+    rows = np.array(geometry.zero_rows, int)
+    given_up = layer.indices.flatten(1).numpy()[:, rows // 2] >> rows % 2 * 4 & 15
+    return bool(
         any(torch.equal(layer.zero, zero) for zero in (layer.scale * layer.offsets.sum(), *other_zeros))
-        and bool((last_column[:, list(geometry.zero_code_groups)] == layer.offsets[:, None, None]).all())
-        and (
-            not geometry.zero_rows
-            or bool((unpack_indices(layer.indices, geometry, scheme)[list(geometry.zero_rows)] == 15).all())
-        )
+        and (last_column == layer.offsets.numpy()[:, None, None]).all()
+        and (given_up == scheme.weight_centroids - 1).all()
     )
