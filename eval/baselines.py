@@ -18,9 +18,26 @@ def have_torchao() -> bool:
     return find_spec("torchao") is not None
 
 
+class SimulatedLinear(nn.Module):
+    """A torchao layer's rounding with an FP32 matmul. Its INT8 matmul is far slower on CPUs without VNNI."""
+
+    def __init__(self, layer: Any) -> None:
+        super().__init__()
+        self.weight, self.bias = layer.weight.dequantize(), layer.bias
+        self.smoothing = layer.weight.act_pre_scale
+
+    def forward(self, x: Tensor) -> Tensor:
+        from torchao.quantization import Int8Tensor, PerRow
+
+        smoothed = x if self.smoothing is None else x * self.smoothing
+        return nn.functional.linear(
+            Int8Tensor.from_hp(smoothed, PerRow()).dequantize(), self.weight, self.bias
+        )
+
+
 def round_to_nearest(model: PreTrainedModel) -> PreTrainedModel:
     _quantise(model, _w8a8())
-    return model
+    return _simulate(model)
 
 
 @torch.no_grad()
@@ -32,7 +49,7 @@ def smoothquant(model: PreTrainedModel, windows_NT: Tensor) -> PreTrainedModel:
     for window in windows_NT:
         model(window[None].to(model.device), use_cache=False, logits_to_keep=1)
     _quantise(model, SmoothQuantConfig(_w8a8(), step="convert", use_running_absmax=True))
-    return model
+    return _simulate(model)
 
 
 def rotated(model: PreTrainedModel) -> PreTrainedModel:
@@ -52,6 +69,15 @@ def _w8a8() -> Any:
 def _quantise(model: PreTrainedModel, config: Any) -> None:
     from torchao.quantization import quantize_
 
-    quantize_(
-        model, config, lambda module, name: isinstance(module, nn.Linear) and "layers" in name.split(".")
-    )
+    quantize_(model, config, _is_projection)
+
+
+def _simulate(model: PreTrainedModel) -> PreTrainedModel:
+    for name, module in list(model.named_modules()):
+        if _is_projection(module, name):
+            model.set_submodule(name, SimulatedLinear(module))
+    return model
+
+
+def _is_projection(module: nn.Module, name: str) -> bool:
+    return isinstance(module, nn.Linear) and "layers" in name.split(".")

@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from transformers import PreTrainedModel
 
@@ -37,7 +38,7 @@ def score_cells(
     """A cell is reused only for the same model files, rows, protocol and library versions."""
 
     @cache
-    def load() -> tuple:
+    def load() -> tuple[PreTrainedModel, Any]:
         model = load_for_scoring(candidate.name)
         return candidate.quantise(model) if candidate.quantise else model, load_tokenizer(candidate.name)
 

@@ -1,5 +1,6 @@
 """Score a model on a benchmark with lm-eval."""
 
+import logging
 import os
 import random
 import statistics
@@ -22,6 +23,9 @@ SEED = 1234  # the stock command's, so that both draw the same shots
 RESAMPLES = 200  # a bootstrapped standard error is then good to 5%
 ROLLING_TOKENS = 2048  # lm-eval keeps all logits of a window: 25 GB at Qwen3's full length
 FRACTIONS = ("acc", "acc_norm", "exact_match")
+
+# lm-eval warns twice whenever it is handed a loaded model in place of a name.
+logging.getLogger(HFLM.__module__).addFilter(lambda record: "`pretrained`" not in record.getMessage())
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,7 @@
 """A task's rows from `<data folder>/<task>/<split>.jsonl`, in place of the hub's."""
 
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -31,14 +32,15 @@ def _load(path: Path) -> Dataset:
         rows = [(str(path), {"page": page}) for page in pages if page.strip()]
     if not rows:
         raise LutllmError(f"{path} has no rows. Give the task's rows as JSON Lines.")
-    columns = {name for _, row in rows if isinstance(row, dict) for name in row}
     for where, row in rows:
-        missing = [name for name in sorted(columns) if not isinstance(row, dict) or row.get(name) is None]
-        if missing or not columns:
-            raise LutllmError(
-                f"{where}: no value for {', '.join(missing) or 'any column'}. Mend or drop the row."
-            )
+        if not isinstance(row, dict):
+            raise LutllmError(f"{where}: a row must be an object with the task's columns. Mend or drop it.")
+    filled = Counter(name for _, row in rows for name, value in row.items() if value is not None)
+    columns = [name for name, count in filled.items() if 2 * count >= len(rows)]  # not a stray remark
+    for where, row in rows:
+        if missing := [name for name in columns if row.get(name) is None]:
+            raise LutllmError(f"{where}: no value for {', '.join(missing)}. Mend or drop the row.")
     try:
-        return Dataset.from_list([row for _, row in rows])
+        return Dataset.from_dict({name: [row[name] for _, row in rows] for name in columns})
     except (pa.ArrowException, OverflowError) as error:
         raise LutllmError(f"{path}: a column mixes types ({error}). Give each column one type.") from error

@@ -53,7 +53,7 @@ def load_benchmarks(names: Sequence[str], data_dir: Path | None = None) -> list[
     logging.getLogger("lm_eval.models").setLevel(logging.WARNING)  # but a truncated prompt matters
     datasets.disable_progress_bars()
     manager = _task_manager(names)
-    benchmarks = {}
+    benchmarks: dict[str, Benchmark] = {}
     for name in names:
         entry = manager.task_index.get(name)
         if entry is None and not Path(name).is_file():

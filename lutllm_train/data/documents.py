@@ -98,6 +98,7 @@ def _files_in(folder: Path, split: str | None) -> list[Path]:
 
 def _documents(rows: Iterator[Row], column: str | None) -> Iterator[Document]:
     sample, columns = [], None
+    document: Document | None
     for where, row in rows:
         sample.append((where, row))
         if isinstance(row, dict) and row:  # the first record: look ahead, to choose the columns
@@ -114,7 +115,7 @@ def _documents(rows: Iterator[Row], column: str | None) -> Iterator[Document]:
                     f"{where}: no column {missing[0]!r}, unlike other rows. Add it or drop the row."
                 )
             values = [cells[name] for name in columns]
-            document = _example(*values, where) if len(values) == 2 else _document(values[0], where)
+            document = _example(where, *values) if len(values) == 2 else _document(values[0], where)
         else:
             document = _document(row, where)
         if document:
@@ -182,7 +183,7 @@ def _message(turn: dict, where: str) -> dict[str, str]:
     return {"role": SHAREGPT_ROLES.get(_plain(role), _plain(role)), "content": _text(content)}
 
 
-def _example(prompt: Any, completion: Any, where: str) -> Example | Chat | None:
+def _example(where: str, prompt: Any, completion: Any) -> Example | Chat | None:
     if type(completion) is int:  # a class label, which CSV would give as text
         completion = str(completion)
     first, second = _document(prompt, where), _document(completion, where)

@@ -33,7 +33,7 @@ def run(*arguments):
 
 
 def test_text_and_tasks_against_a_baseline(converted_folder, tiny_folder, text_file, task_data):
-    options = ["--text", text_file, "--window", 32, "--tasks", "mrpc,squadv2", "--data-dir", task_data]
+    options = ["--text", text_file, "--window", 32, "--tasks", "sst2,squadv2", "--data-dir", task_data]
     options += ["--limit", 4, "--task-limit", "squadv2=2", "--max-new-tokens", 3]
     report = json.loads(run(converted_folder, "--baseline", tiny_folder, *options, "--json"))
     alone = json.loads(run(tiny_folder, *options, "--json"))
@@ -46,11 +46,11 @@ def test_text_and_tasks_against_a_baseline(converted_folder, tiny_folder, text_f
     for name, task in report["tasks"].items():
         assert task["baseline"] == alone["tasks"][name]
         assert task["protocol"] == task["baseline"]["protocol"]
-    assert report["tasks"]["mrpc"]["protocol"]["first_prompt"].startswith("Sentence 1: ")
+    assert report["tasks"]["sst2"]["protocol"]["first_prompt"].endswith("negative?\nAnswer:")
 
     shown = run(converted_folder, "--baseline", tiny_folder, *options)
     assert f"{report['kl']:.3f} ± {report['kl_stderr']:.3f}" in shown
-    assert f"{report['tasks']['mrpc']['score']:.1f} ± " in shown
+    assert f"{report['tasks']['sst2']['score']:.1f} ± " in shown
 
 
 def test_an_export_scores_as_its_checkpoint(converted_folder, text_file, task_data, tmp_path):

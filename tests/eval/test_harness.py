@@ -140,7 +140,7 @@ def test_a_tag_gives_each_of_its_tasks_and_names_what_is_missing(task_data):
     [
         (lambda row: row | {"label": str(row["label"])}, "'0' is not a label of rte"),
         (lambda row: row | {"label": -1}, "-1 is not a label of rte"),
-        (lambda row: row | {"sentence2": None}, "line 1: no value for sentence2"),
+        (lambda row: row | {"sentence2": "b" if row["label"] else None}, "line 1: no value for sentence2"),
         (lambda row: {"sentence1": "a", "label": 0}, "Cannot load rte .*sentence2"),
     ],
 )

@@ -108,3 +108,15 @@ def test_smoothing_and_rotation_mend_the_outliers_that_hurt_rounding():
     )
     assert 1e-6 < smoothed < rounded / 10
     assert 1e-6 < rotated < rounded / 10
+
+
+@needs_torchao
+@torch.no_grad()
+def test_the_simulated_layer_equals_torchaos_own(monkeypatch):
+    monkeypatch.setattr(baselines, "_simulate", lambda model: model)
+    rounded = baselines.round_to_nearest(tiny_model("qwen2"))
+    smoothed = baselines.smoothquant(tiny_model("qwen2"), torch.randint(257, (2, 16)))
+    x = torch.randn(2, 20, 64)
+    for model in (rounded, smoothed):
+        layer = model.model.layers[0].self_attn.q_proj
+        torch.testing.assert_close(baselines.SimulatedLinear(layer)(x), layer(x), atol=1e-5, rtol=1e-5)
