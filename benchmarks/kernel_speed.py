@@ -1,6 +1,6 @@
 """Time the kernels against their dense or stock counterparts, on Qwen3-1.7B's four projections.
 
-    python benchmarks/kernels.py [PART ...] [--shape o] [--dtype bfloat16] [--json]
+    python benchmarks/kernel_speed.py [PART ...] [--shape o] [--dtype bfloat16] [--json]
 
 Rivals take turns within one run and each keeps its best time, so read the ratios. A GPU is used if present.
 """

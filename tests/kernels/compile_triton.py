@@ -1,0 +1,97 @@
+"""Compile every Triton kernel and configuration for one GPU, without that GPU. Prints a JSON line for each.
+
+    python tests/kernels/compile_triton.py sm_80|sm_90|gfx90a
+
+It needs a process without TRITON_INTERPRET. Launchers run as they would, on a driver that launches nothing.
+"""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+from types import SimpleNamespace
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+
+from lutllm_train.kernels.gpu import centroids, lut_linear, search, tables
+
+TARGETS = {
+    "sm_80": GPUTarget("cuda", 80, 32),
+    "sm_90": GPUTarget("cuda", 90, 32),
+    "gfx90a": GPUTarget("hip", "gfx90a", 64),
+}
+
+
+def launches():
+    """Each launcher with arguments of the default scheme, 2048 channels and 2048 rows."""
+    T, D, P, M, G = 512, 2048, 1024, 2048, 4
+    codes, books, scalar = torch.empty(T, P, dtype=torch.uint8), torch.empty(P, 64, 2), torch.ones(())
+    indices = torch.empty(P, G, 256, dtype=torch.uint8)
+    x, weight = torch.empty(T, D, dtype=torch.bfloat16), torch.empty(M, D, dtype=torch.bfloat16)
+    yield search.search, (x, books, "chebyshev")
+    yield search.search, (x.float(), books, "l2")
+    yield centroids.gather_centroids, (codes, books, torch.bfloat16)
+    yield centroids.centroid_sums, (x, codes, 64)
+    yield lut_linear.level_sums, (codes, books, weight, scalar, scalar)
+    for bits in (8, 4):
+        yield tables.build_tables, (books, torch.empty(G, P, 16, 2), scalar, torch.empty(P), bits)
+        stored = torch.empty(P, G, 64, 2 * bits, dtype=torch.uint8)
+        for tokens in (1, T):
+            yield tables.table_sums, (codes[:tokens], stored, indices, [512] * G, bits, 4)
+    for dtype in (torch.bfloat16, torch.float32):
+        yield lut_linear.float_sums, (codes, books, weight.to(dtype))
+        yield lut_linear.input_gradients, (x.to(dtype), codes, weight.to(dtype), 64)
+        yield lut_linear.weight_gradient, (x.to(dtype), codes, books)
+
+
+def describe(kernel):
+    if "amdgcn" in kernel.asm:
+        code = kernel.asm["amdgcn"]
+        spilled = int(re.search(r"\.vgpr_spill_count:\s*(\d+)", code)[1])
+        registers = int(re.search(r"\.vgpr_count:\s*(\d+)", code)[1])
+    else:
+        code = kernel.asm["ptx"]
+        with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+            file.write(kernel.asm["cubin"])
+            file.flush()
+            usage = subprocess.check_output(
+                [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True
+            )
+        spilled, registers = (int(re.search(rf"{name}:(\d+)", usage)[1]) for name in ("STACK", "REG"))
+    return {
+        "kernel": kernel.name,
+        "bf16": "*bf16" in kernel.src.signature.values(),
+        "registers": registers,
+        "spilled": spilled,
+        "shared_bytes": kernel.metadata.shared,
+        "tensor_cores": bool(re.search(r"\bmma\.sync|wgmma\.mma_async|v_mfma", code)),
+        "inexact_floats": bool(re.search(r"fma\.rn\.f32|div\.(full|approx)", code)),
+    }
+
+
+def main(target):
+    driver = SimpleNamespace(
+        get_current_target=lambda: TARGETS[target],
+        get_current_device=lambda: 0,
+        get_current_stream=lambda _: 0,
+    )
+    triton.runtime.driver.set_active(driver)
+    run, seen = triton.JITFunction.run, set()
+
+    def compile_only(function, *arguments, **options):
+        kernel = run(function, *arguments, **options | {"warmup": True})
+        if kernel.hash not in seen:
+            seen.add(kernel.hash)
+            print(json.dumps(describe(kernel)), flush=True)
+
+    triton.JITFunction.run = compile_only
+    for launcher, arguments in launches():
+        for config in launcher.configs:
+            launcher.launch(config, *arguments)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
