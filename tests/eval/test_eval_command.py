@@ -20,6 +20,15 @@ import json, sys
 from lm_eval import simple_evaluate
 from lm_eval.tasks import TaskManager
 manager = TaskManager(include_path=".", include_defaults=False)
+
+sys.modules["lutllm_train"] = None  # as if it were not installed
+try:
+    simple_evaluate("hf", sys.argv[1], ["mnli"], device="cpu", task_manager=manager)
+    sys.exit("the model loaded without the package")
+except ImportError as error:
+    assert "lutllm_train" in str(error), error
+del sys.modules["lutllm_train"]
+
 run = simple_evaluate("hf", sys.argv[1], ["mnli"], num_fewshot=1, device="cpu", task_manager=manager)
 likelihoods = [pair[0] for row in run["samples"]["mnli"] for pair in row["filtered_resps"]]
 print(json.dumps([run["results"]["mnli"], likelihoods]))
@@ -61,7 +70,7 @@ def test_an_export_scores_as_its_checkpoint(converted_folder, text_file, task_da
     assert report["tasks"]["rte"]["metrics"] == report["tasks"]["rte"]["baseline"]["metrics"]
 
 
-def test_stock_lm_eval_gives_the_same_scores(converted_folder, task_data, tmp_path):
+def test_stock_lm_eval_needs_the_package_and_gives_the_same_scores(converted_folder, task_data, tmp_path):
     """In a process that has not imported our package."""
     files = {split: str(task_data / "mnli" / f"{split}.jsonl") for split in ("train", "validation_matched")}
     config = {"include": str(STOCK_TASKS / "glue" / "mnli" / "default.yaml"), "dataset_name": None}
