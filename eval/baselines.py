@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from lutllm_train.model.importer import import_model
-from lutllm_train.stages.precondition import fold_norms, rotate
+from lutllm_train.model.transforms import fold_norms, rotate
 
 
 def have_torchao() -> bool:

@@ -50,6 +50,10 @@ class Data(Checked):
 @dataclass(frozen=True, kw_only=True)
 class Precondition(Checked):
     rotate: bool = setting(True, "Rotate the residual stream and each value head.")
+    rotation_steps: int = setting(
+        100, "Steps in which the stream's rotation is learned; 0 draws it at random."
+    )
+    tokens: int = setting(3072, "Tokens on which variances and sensitivities are measured.", low=1)
     equalise: bool = setting(True, "Give the rows that share a codebook the same size.")
     pair: bool = setting(True, "Order the feed-forward channels so that large ones share a slice with small.")
     pin: bool = setting(True, "Start every sequence with one fixed token whose states are stored.")
@@ -61,6 +65,10 @@ class Calibration(Checked):
 
     tokens: int = setting(32_768, "Tokens from which Hessians are taken.", low=1)
     kmeans_tokens: int = setting(16_384, "How many of them the activation codebooks are fitted to.", low=1)
+    importance_tokens: int = setting(
+        2048, "Tokens on which `fit` measures which rows matter; 0 weighs all alike."
+    )
+    refit_head: bool = setting(True, "End `fit` by refitting the matrix before the head.")
     kmeans_iterations: int = setting(12, "Rounds of k-means for a codebook.")
     damping: float = setting(0.01, "GPTVQ's damping, as a share of the Hessian's mean diagonal.")
     ridge: float = setting(0.05, "How firmly `fit` holds a weight to its old value, in the same unit.")

@@ -53,10 +53,12 @@ class Corpus:
         self._spans = [kept] + [source.spans for source in sources[1:]]
         self.validation = self._batches([(0, span) for span in self._cut(held_out, None, 0)], 1024)
 
-    def plan(self, tokens: int, batch_tokens: int, seed: str) -> list[list[Row]]:
+    def plan(self, tokens: int, batch_tokens: int, seed: str, long: bool = True) -> list[list[Row]]:
         """Shuffled batches of at most `batch_tokens` (or one longer sequence), until they hold `tokens`."""
         draw = random.Random(seed)
-        streams = [self._epochs(spans, random.Random(f"{seed}/{i}")) for i, spans in enumerate(self._spans)]
+        streams = [
+            self._epochs(spans, random.Random(f"{seed}/{i}"), long) for i, spans in enumerate(self._spans)
+        ]
         taken = [0] * len(streams)
         batches: list[list[Row]] = []
         while sum(taken) < tokens:
@@ -84,10 +86,11 @@ class Corpus:
         padded = torch.nn.utils.rnn.pad_sequence(sequences, batch_first=True).to(device)
         return Batch(padded[..., 0].contiguous(), padded[..., 1].bool(), padded[..., 2].bool())
 
-    def _epochs(self, spans: list[Span], draw: random.Random) -> Iterator[Span]:
+    def _epochs(self, spans: list[Span], draw: random.Random, long: bool) -> Iterator[Span]:
         for epoch in count():
             # After the first pass the cuts move, so that a token comes back with another context.
-            windows = list(self._cut(spans, draw, draw.randrange(self.settings.window) if epoch else 0))
+            offset = draw.randrange(self.settings.window) if epoch else 0
+            windows = list(self._cut(spans, draw if long else None, offset))
             if not windows:
                 raise LutllmError("No document in the data has two tokens; give longer ones.")
             yield from draw.sample(windows, len(windows))

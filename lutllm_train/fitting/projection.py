@@ -24,13 +24,13 @@ class Moments:
     centroids_PAV: Tensor
     geometry: Geometry
     scheme: Scheme
-    with_targets: bool
+    target_width: int  # 0 if there are no targets
 
     def __post_init__(self) -> None:
         P, A, V = self.centroids_PAV.shape
         self.usage_PA = self.centroids_PAV.new_zeros(P, A)
         self.hessian_DD = self.centroids_PAV.new_zeros(P * V, P * V)
-        self.cross_MD = self.centroids_PAV.new_zeros(self.geometry.out_features * self.with_targets, P * V)
+        self.cross_MD = self.centroids_PAV.new_zeros(self.target_width, P * V)
 
     def add(self, x_TD: Tensor, weights_T: Tensor, targets_TM: Tensor | None, dtype: torch.dtype) -> None:
         codes_TP = search(whole_slices(x_TD, self.geometry), self.centroids_PAV, self.scheme.metric)
@@ -39,12 +39,16 @@ class Moments:
         )[..., 0]
         root_T1 = weights_T.sqrt()[:, None]
         quantized_TD = (gather_centroids(codes_TP, self.centroids_PAV, torch.float32) * root_T1).to(dtype)
-        self.hessian_DD += quantized_TD.T @ quantized_TD
+        band = -(-len(self.hessian_DD) // 4)
+        for first in range(0, len(self.hessian_DD), band):  # it is symmetric, so the upper part will do
+            rows = slice(first, first + band)
+            self.hessian_DD[rows, first:] += quantized_TD[:, rows].T @ quantized_TD[:, first:]
         if targets_TM is not None:
             self.cross_MD += (targets_TM * root_T1).to(dtype).T @ quantized_TD
 
-    def pool(self, total: Callable[[Tensor], Tensor]) -> None:
-        """Add the other processes' sums."""
+    def finish(self, total: Callable[[Tensor], Tensor] = lambda sums: sums) -> None:
+        """After the last batch. `total` adds the other processes' sums."""
+        self.hessian_DD = self.hessian_DD.triu() + self.hessian_DD.triu(1).T
         self.usage_PA, self.hessian_DD, self.cross_MD = map(
             total, (self.usage_PA, self.hessian_DD, self.cross_MD)
         )
@@ -52,13 +56,18 @@ class Moments:
 
 @torch.no_grad()
 def quantize_weight(
-    weight_MD: Tensor, bias_M: Tensor | None, moments: Moments, settings: Calibration, seed: int
+    weight_MD: Tensor,
+    bias_M: Tensor | None,
+    moments: Moments,
+    settings: Calibration,
+    seed: int,
+    importance_M: Tensor | None = None,
 ) -> CodebookLinear:
     """GPTVQ on the weight. If the moments have targets, it is first refitted to give those."""
     geometry, scheme = moments.geometry, moments.scheme
     weight_MD = F.pad(weight_MD.float(), (0, len(moments.hessian_DD) - geometry.in_features))
     damping = settings.damping
-    if moments.with_targets:
+    if moments.target_width:
         # With the ridge as its damping, GPTVQ goes on minimising the same cost as the refit.
         damping = settings.ridge
         weight_MD = refit(weight_MD, moments.hessian_DD, moments.cross_MD, damping)
@@ -74,6 +83,9 @@ def quantize_weight(
         iterations=settings.kmeans_iterations,
         codebook_steps=settings.codebook_steps,
         seed=seed,
+        importance_M=None
+        if importance_M is None
+        else importance_M * size_S.repeat_interleave(geometry.segment_rows).square(),
     )
     layer = CodebookLinear(geometry, scheme, bias_M is not None).to(weight_MD.device)
     state = {"centroids": moments.centroids_PAV, "codebooks": codebooks, "indices": indices, "scale": size_S}

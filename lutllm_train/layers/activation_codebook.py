@@ -44,4 +44,14 @@ def fit_centroids(
         generator,
         None if weights_TP is None else weights_TP[chosen],
     )
-    return kmeans(samples, seeds, iterations, scheme.metric, weights_TP)
+    # Most rounds only have to get the centroids roughly into place, which a part of the tokens does as well.
+    rough = priority.topk(min(len(samples), 2 * SEED_TOKENS)).indices.sort().values
+    final = -(-iterations // 3)
+    seeds = kmeans(
+        samples[rough],
+        seeds,
+        iterations - final,
+        scheme.metric,
+        None if weights_TP is None else weights_TP[rough],
+    )
+    return kmeans(samples, seeds, final, scheme.metric, weights_TP)

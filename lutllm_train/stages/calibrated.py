@@ -1,10 +1,13 @@
 """The stages that take no gradient steps, and go through the model a projection at a time."""
 
+from collections.abc import Callable
+from contextlib import closing
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from lutllm_train.fitting.least_squares import refit
 from lutllm_train.fitting.projection import Moments, quantize_weight
 from lutllm_train.fitting.table_range import round_tables
 from lutllm_train.kernels.centroids import code_counts
@@ -14,7 +17,15 @@ from lutllm_train.layers.lut_linear import LUTLinear
 from lutllm_train.model.block import empty_projection
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.training.job import Job
-from lutllm_train.training.layerwise import Site, replace_projections
+from lutllm_train.training.layerwise import (
+    CONVERTED,
+    REFERENCE,
+    WRITERS,
+    Activations,
+    Site,
+    replace_projections,
+)
+from lutllm_train.training.sensitivity import row_importance
 
 
 def kmeans(model: LUTForCausalLM, job: Job) -> None:
@@ -25,14 +36,12 @@ def kmeans(model: LUTForCausalLM, job: Job) -> None:
         layer.load_state_dict(layer.state_dict() | site.layer.state_dict() | {"centroids": _centroids(site)})
         return layer
 
-    replace_projections(model, job, "lut", replace)
+    _walk(model, job, "lut", replace)
 
 
 def gptvq(model: LUTForCausalLM, job: Job) -> None:
     """Stage 4: weight codebooks, under the Hessian of the quantized inputs."""
-    replace_projections(
-        model, job, "codebook", lambda site: _quantize(site, _moments(site, with_targets=False))
-    )
+    _walk(model, job, "codebook", lambda site: _quantize(site, _moments(site)))
 
 
 def tables(model: LUTForCausalLM, job: Job) -> None:
@@ -42,50 +51,80 @@ def tables(model: LUTForCausalLM, job: Job) -> None:
     def replace(site: Site) -> nn.Module:
         layer: Any = site.layer
         samples, weights = site.samples(settings.kmeans_tokens)
-        round_tables(
-            layer,
-            settings.table_range,
-            code_counts(layer.codes(samples[weights > 0]), layer.centroids.shape[1]),
-        )
+        usage = code_counts(layer.codes(samples[weights > 0]), layer.scheme.activation_centroids)
+        round_tables(layer, settings.table_range, usage)
         return layer.to_integer()
 
-    replace_projections(model, job, "integer", replace)
+    _walk(model, job, "integer", replace)
 
 
+@torch.no_grad()
 def fit(model: LUTForCausalLM, job: Job) -> None:
     """Stages 1, 4 and 5 in one walk, with each weight refitted to make up for all the errors before it."""
+    settings = job.recipe.calibration
+    importance = row_importance(model, job, settings.importance_tokens) if settings.importance_tokens else {}
 
     def replace(site: Site) -> nn.Module:
-        moments = _moments(site, with_targets=True)
-        layer = _quantize(site, moments)
-        round_tables(layer, job.recipe.calibration.table_range, moments.usage_PA)
+        moments = _moments(site)
+        layer = _quantize(site, moments, importance.get((site.block.index, site.name)))
+        round_tables(layer, settings.table_range, moments.usage_PA)
         return layer.to_integer()
 
-    replace_projections(model, job, "integer", replace, with_reference=True)
+    with closing(Activations(model, job, with_reference=True)) as activations:
+        replace_projections(activations, "integer", replace)
+        if settings.refit_head and model.head_transform is not None:
+            _refit_head(model.head_transform.weight, activations)
+
+
+def _walk(model: LUTForCausalLM, job: Job, form: str, replace: Callable[[Site], nn.Module]) -> None:
+    with closing(Activations(model, job, with_reference=False)) as activations:
+        replace_projections(activations, form, replace)
 
 
 def _centroids(site: Site) -> Tensor:
     if isinstance(site.layer, LUTLinear):  # they have been trained
         return site.layer.centroids.detach()
-    settings = site.job.recipe.calibration
+    settings, scheme = site.job.recipe.calibration, site.block.config.lut_scheme.of(site.geometry)
     samples, weights = site.samples(settings.kmeans_tokens)
-    scheme = site.block.config.lut_scheme.of(site.geometry)
     return fit_centroids(
         samples, scheme, iterations=settings.kmeans_iterations, seed=site.seed, weights_T=weights
     )
 
 
-@torch.no_grad()
-def _moments(site: Site, with_targets: bool) -> Moments:
-    moments = Moments(_centroids(site), site.geometry, site.block.config.lut_scheme, with_targets)
-    bias: Any = site.layer.bias
-    for x, weights, targets in site.batches():
-        wanted = None if not with_targets else targets() if bias is None else targets() - bias
-        moments.add(x, weights, wanted, site.job.dtype)
-    moments.pool(site.job.total)
+def _moments(site: Site) -> Moments:
+    layer: Any = site.layer
+    activations, writes = site.activations, site.name in WRITERS
+    width = activations.with_reference * (layer.out_features if writes else layer.in_features)
+    moments = Moments(_centroids(site), site.geometry, site.block.config.lut_scheme, width)
+    for index in activations.indices:
+        targets = activations.targets(index, site.name) if width else None
+        if targets is not None and writes and layer.bias is not None:
+            targets = targets - layer.bias
+        moments.add(*activations.inputs(index, site.name), targets, site.job.dtype)
+    moments.finish(site.job.total)
+    if width and not writes:
+        moments.cross_MD = layer.weight @ moments.cross_MD
     return moments
 
 
-def _quantize(site: Site, moments: Moments) -> CodebookLinear:
+def _quantize(site: Site, moments: Moments, importance_M: Tensor | None = None) -> CodebookLinear:
     layer: Any = site.layer
-    return quantize_weight(layer.weight, layer.bias, moments, site.job.recipe.calibration, site.seed)
+    return quantize_weight(
+        layer.weight, layer.bias, moments, site.job.recipe.calibration, site.seed, importance_M
+    )
+
+
+def _refit_head(transform: Tensor, activations: Activations) -> None:
+    """The host's matrix before the head is in float, so it can undo what is linear in the last layers' error."""
+    model, job = activations.model, activations.job
+    hessian, cross = torch.zeros_like(transform), torch.zeros_like(transform)
+    for index in activations.indices:
+        real = activations.spool["real", index].flatten()
+        have, want = (
+            model.norm(activations.hidden(stream, index)[real]) for stream in (CONVERTED, REFERENCE)
+        )
+        hessian.addmm_(have.T, have)
+        cross.addmm_(want.T, have)
+    transform.copy_(
+        refit(transform, job.total(hessian), transform @ job.total(cross), job.recipe.calibration.ridge)
+    )

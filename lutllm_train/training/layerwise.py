@@ -1,7 +1,6 @@
-"""The walk that replaces projections in order, each seeing what the replaced ones before it really produce."""
+"""The walk that replaces projections in order, each seeing what those before it really produce."""
 
-from collections.abc import Callable, Iterator
-from contextlib import closing
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -20,6 +19,7 @@ from lutllm_train.training.job import Job
 from lutllm_train.training.spool import Spool
 
 PINNED_WEIGHT = 0.03  # of a batch's tokens: one row, but every token attends to it
+WRITERS = ("o", "down")  # these add to the residual stream
 CONVERTED, REFERENCE = "converted", "reference"
 
 
@@ -54,12 +54,13 @@ class Activations:
         """Take one stream through the block's projection `name`, as it is now."""
         with self.job.autocast():
             for index in self.indices:
-                y = getattr(block, name)(self.spool[stream, "x", index])
+                before = self.spool[stream, "x", index]
+                y = getattr(block, name)(before)
                 hidden, x = block.advance(name, self.spool[stream, "hidden", index], y, self.positions(index))
-                if name in ("o", "down"):
+                if name in WRITERS:
                     self.spool[stream, "hidden", index] = hidden
                 elif stream == REFERENCE:
-                    self.spool[stream, "y", index] = y
+                    self.spool[stream, "last x", index] = before
                 if name != "down":
                     self.spool[stream, "x", index] = x.to(self.job.dtype)
 
@@ -70,11 +71,17 @@ class Activations:
             weights = torch.cat([weights, PINNED_WEIGHT * weights.sum()[None]])
         return x, weights
 
+    def hidden(self, stream: str, index: int) -> Tensor:
+        return self.spool[stream, "hidden", index]
+
     def targets(self, index: int, name: str) -> Tensor:
-        """The output that would bring the converted stream back to the reference, earlier errors included."""
-        if name in ("o", "down"):
-            return self.spool[REFERENCE, "hidden", index] - self.spool[CONVERTED, "hidden", index]
-        return self.spool[REFERENCE, "y", index]
+        """What would bring the converted stream back to the reference, earlier errors included.
+
+        For a writer that is an output. For the others it is the reference's input, which is narrower.
+        """
+        if name in WRITERS:
+            return self.hidden(REFERENCE, index) - self.hidden(CONVERTED, index)
+        return self.spool[REFERENCE, "last x", index]
 
     def close(self) -> None:
         self.spool.close()
@@ -103,16 +110,8 @@ class Site:
             self.name
         )
 
-    def batches(self) -> Iterator[tuple[Tensor, Tensor, Callable[[], Tensor]]]:
-        """This process's inputs [T, D], their weights [T], and a way to get their targets [T, M]."""
-        for index in self.activations.indices:
-            yield (
-                *self.activations.inputs(index, self.name),
-                lambda i=index: self.activations.targets(i, self.name),
-            )  # type: ignore[misc]
-
     def samples(self, tokens: int) -> tuple[Tensor, Tensor]:
-        """About `tokens` inputs and their weights, pooled from all processes, in an order that ignores their number."""
+        """About `tokens` inputs and their weights, the same however many processes share the batches."""
         pooled = []
         for index, rows in enumerate(self.activations.plan):
             if tokens <= 0:
@@ -131,32 +130,31 @@ class Site:
 
 
 @torch.no_grad()
-def replace_projections(
-    model: LUTForCausalLM,
-    job: Job,
-    form: str,
-    replace: Callable[[Site], nn.Module],
-    *,
-    with_reference: bool = False,
-) -> None:
+def replace_projections(activations: Activations, form: str, replace: Callable[[Site], nn.Module]) -> None:
     """Give the model `form` by calling `replace` on every projection. Each finished layer is saved."""
-    with closing(Activations(model, job, with_reference)) as activations:
-        for block in tqdm(model.blocks, job.stage, unit="layer", disable=not job.is_main):
-            path = job.progress / f"layer_{block.index}.safetensors"
-            finished = nn.ModuleDict()
-            if resumed := path.exists():
-                finished.update({name: empty_projection(model.config, name, form) for name in PROJECTIONS})
-                finished.to(job.device).load_state_dict(read_tensors(path))
-            activations.enter(block)
-            for name in PROJECTIONS:
-                if with_reference:
-                    activations.advance(REFERENCE, block, name)
-                if not resumed:
-                    finished[name] = _replacement(Site(block, name, activations, job), replace)
-                setattr(block, name, finished[name].eval().requires_grad_(False))
-                activations.advance(CONVERTED, block, name)
-            if job.is_main and not resumed:
-                write_tensors(path, finished.state_dict())
+    model, job = activations.model, activations.job
+    paths = [job.progress / f"layer_{block.index}.safetensors" for block in model.blocks]
+    saved = job.total(torch.tensor([path.exists() and job.is_main for path in paths]).int().to(job.device))
+    for block, path, resumed in zip(
+        tqdm(model.blocks, job.stage, unit="layer", disable=not job.is_main),
+        paths,
+        saved.tolist(),
+        strict=True,
+    ):
+        finished = nn.ModuleDict()
+        if resumed:
+            finished.update({name: empty_projection(model.config, name, form) for name in PROJECTIONS})
+            finished.to(job.device).load_state_dict(read_tensors(path))
+        activations.enter(block)
+        for name in PROJECTIONS:
+            if activations.with_reference:
+                activations.advance(REFERENCE, block, name)
+            if not resumed:
+                finished[name] = _replacement(Site(block, name, activations, job), replace)
+            setattr(block, name, finished[name].eval().requires_grad_(False))
+            activations.advance(CONVERTED, block, name)
+        if job.is_main and not resumed:
+            write_tensors(path, finished.state_dict())
     model.config.form = form
 
 
@@ -164,8 +162,8 @@ def _replacement(site: Site, replace: Callable[[Site], nn.Module]) -> nn.Module:
     try:
         layer = replace(site)
     except LutllmError as error:
-        where = f"{site.job.stage} stopped at layer {site.block.index}, {site.name}, with the layers before it kept"
-        raise LutllmError(f"{where}: {error}") from error
+        where = f"{site.job.stage} stopped at layer {site.block.index}, {site.name}"
+        raise LutllmError(f"{where}, with the layers before it kept: {error}") from error
     # Every process does the same fit, so none waits long; this removes any difference in rounding.
     if site.job.processes > 1:
         broadcast(list(layer.state_dict().values()))

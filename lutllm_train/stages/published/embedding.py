@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from lutllm_train.model.block import Block
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.given_up import clear_given_up
+from lutllm_train.model.transforms import fold_norms, rotate_stream
 from lutllm_train.placement import card_shapes, placements, regrouped
 from lutllm_train.shapes import Shapes
-from lutllm_train.stages.precondition import fold_norms, rotate_stream
 from lutllm_train.stages.published.scores import bound
 from lutllm_train.stages.published.walk import walk
 from lutllm_train.training.job import Job

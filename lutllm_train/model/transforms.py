@@ -1,0 +1,103 @@
+"""Changes of basis that leave a dense model's function exactly as it is."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lutllm_train.fitting.rotation import random_rotation
+from lutllm_train.model.block import Block
+from lutllm_train.model.causal_lm import LUTForCausalLM
+
+
+def _mix_rows(layer: Any, change: Any) -> None:
+    """Apply a function of [rows, anything] to the weight and the bias alike."""
+    layer.weight.copy_(change(layer.weight))
+    if layer.bias is not None:
+        layer.bias.copy_(change(layer.bias[:, None])[:, 0])
+
+
+@torch.no_grad()
+def fold_norms(model: LUTForCausalLM) -> None:
+    """Move each norm's weight into what follows it. A head may be tied, so it gets a matrix of its own."""
+    if model.head_transform is None:
+        model.head_transform = nn.Linear(*[model.config.hidden_size] * 2, bias=False, device=model.device)
+        nn.init.eye_(model.head_transform.weight)
+        model.config.head_transform = True
+    pairs: list[tuple[Any, Any]] = [(model.norm, model.head_transform)]
+    for block in model.blocks:
+        pairs += [(block.attention_norm, block.qkv), (block.mlp_norm, block.up_gate)]
+    for norm, layer in pairs:
+        layer.weight.mul_(norm.weight)
+        norm.weight.fill_(1)
+
+
+@torch.no_grad()
+def rotate(model: LUTForCausalLM, seed: int, stream: Tensor | None = None) -> None:
+    """Turn each value head at random, and the residual stream too unless its rotation is given.
+
+    A norm without a weight commutes with a rotation, so `fold_norms` must come first.
+    """
+    config, generator = model.config, torch.Generator().manual_seed(seed)
+    stream = random_rotation(config.hidden_size, generator) if stream is None else stream
+    rotate_stream(model, stream.to(model.device))
+    for block in model.blocks:
+        rotate_values(block, random_rotation(config.head_dim, generator).to(model.device))
+
+
+@torch.no_grad()
+def rotate_stream(model: LUTForCausalLM, rotation: Tensor) -> None:
+    """The residual stream `h` becomes `h @ rotation`."""
+    assert model.head_transform is not None
+    readers: list[Any] = [
+        model.embed_tokens.weight,
+        model.lm_head.weight,
+        model.head_transform.weight,
+        model.pinned_output,
+    ]
+    for block in model.blocks:
+        readers += [block.qkv.weight, block.up_gate.weight, block.pinned]
+        for writer in (block.o, block.down):
+            _mix_rows(writer, lambda rows: rotation.T @ rows)
+    _mix_rows(model.head_transform, lambda rows: rotation.T @ rows)
+    for tensor in dict.fromkeys(readers):  # a tied head turns once
+        if tensor is not None:
+            for rows in tensor.view(-1, len(rotation)).split(8192):
+                rows.copy_(rows @ rotation)
+
+
+@torch.no_grad()
+def rotate_values(block: Block, rotation: Tensor) -> None:
+    """Each head's value `v` becomes `v @ rotation`, and `o` undoes that."""
+    size = len(rotation)
+
+    def change(rows: Tensor) -> Tensor:
+        by_head = rows.unflatten(0, (block.config.num_key_value_heads, -1))
+        return torch.cat([rotation.T @ by_head[:, :size], by_head[:, size:]], dim=1).flatten(0, 1)
+
+    _mix_rows(block.qkv, change)
+    weight = block.get_parameter("o.weight")
+    weight.copy_((weight.view(-1, size) @ rotation).view_as(weight))
+
+
+@torch.no_grad()
+def equalise(block: Block) -> None:
+    """Give every row of `up` the same length; `down`'s columns take the difference."""
+    up_gate: Any = block.up_gate
+    length = up_gate.weight.chunk(2)[0].norm(dim=1)
+    factor = torch.where(length > 0, length.mean() / length, 1)
+    _mix_rows(up_gate, lambda rows: rows * torch.cat([factor, torch.ones_like(factor)])[:, None])
+    block.down.weight.div_(factor)  # type: ignore[operator]
+
+
+@torch.no_grad()
+def pair_channels(block: Block, power: Tensor) -> None:
+    """Put the strongest feed-forward channel in a slice with the weakest, and so on inwards.
+
+    A codebook then spends its centroids on the channel that needs them, and the tables' ranges even out.
+    """
+    ranked = power.argsort(descending=True, stable=True)
+    order = torch.stack([ranked, ranked.flip(0)], dim=1).flatten()[: len(ranked)]
+    _mix_rows(block.up_gate, lambda rows: rows[torch.cat([order, order + len(order)])])
+    weight: Any = block.down.weight
+    weight.copy_(weight[:, order])

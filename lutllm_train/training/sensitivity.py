@@ -1,0 +1,88 @@
+"""How much the model's predictions depend on each projection's inputs and outputs.
+
+The gradient of the log-likelihood of tokens drawn from the model itself has the Fisher information as its
+covariance, so an error `e` in an output costs about `mean((gradient . e)^2) / 2` nats of KL.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lutllm_train.data.corpus import Batch
+from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.training.job import Job
+from lutllm_train.training.losses import head_loss
+
+Site = tuple[int, str]  # layer and projection
+Observer = Callable[
+    [Site, Tensor, Tensor, Tensor], None
+]  # with inputs, their gradients, the outputs' gradients
+
+_BATCH_TOKENS = 512  # the backward pass holds all layers' activations
+
+
+def observe_gradients(model: LUTForCausalLM, job: Job, tokens: int, observe: Observer) -> None:
+    """Call `observe` for each projection on each of this process's batches, with FP32 rows of real tokens."""
+    plan = job.corpus.plan(tokens, _BATCH_TOKENS, f"{job.recipe.seed}/{job.stage}/gradients", long=False)
+    for index in range(len(plan))[job.rank :: job.processes]:
+        batch = job.batch(plan[index], model)
+        hooks = [
+            layer.register_forward_hook(partial(_watch, (block.index, name), batch.real.flatten(), observe))
+            for block, name, layer in model.projections()
+        ]
+        try:
+            _backward(model, job, batch, torch.Generator().manual_seed(job.recipe.seed + index))
+        finally:
+            for hook in hooks:
+                hook.remove()
+
+
+def _watch(site: Site, real: Tensor, observe: Observer, layer: Any, inputs: tuple[Tensor], y: Tensor) -> None:
+    x, output_grads = inputs[0].detach(), []
+
+    def rows(tensor: Tensor) -> Tensor:
+        return tensor[: len(real)][real].float()  # without the pinned token
+
+    y.register_hook(output_grads.append)
+    inputs[0].register_hook(lambda grad: observe(site, rows(x), rows(grad), rows(output_grads.pop())))
+
+
+@torch.enable_grad()
+def _backward(model: LUTForCausalLM, job: Job, batch: Batch, generator: torch.Generator) -> None:
+    embeddings = model.embed_tokens(batch.ids).detach().requires_grad_()
+    with job.autocast():
+        inputs = model.head_input(model.features(embeddings))[batch.real]
+    head = model.lm_head.weight.detach().to(job.dtype)
+    draws = torch.rand(len(inputs), 1, generator=generator).to(job.device)
+    labels = []
+    for rows, draw in zip(inputs.detach().split(128), draws.split(128), strict=True):
+        cumulative = (rows.to(head.dtype) @ head.T).softmax(dim=-1, dtype=torch.float32).cumsum(dim=-1)
+        labels.append(torch.searchsorted(cumulative, draw * cumulative[:, -1:]).clamp(max=len(head) - 1))
+    torch.autograd.grad(head_loss(inputs, head, torch.cat(labels)[:, 0], label_weight=1.0), embeddings)
+
+
+def row_importance(model: LUTForCausalLM, job: Job, tokens: int) -> dict[Site, Tensor]:
+    """The Fisher information of each output row, relative to its projection's mean."""
+    sums = {
+        (block.index, name): torch.zeros(layer.out_features, device=job.device)
+        for block, name, layer in model.projections()
+    }
+
+    def observe(site: Site, x: Tensor, input_grad: Tensor, output_grad: Tensor) -> None:
+        sums[site] += tempered(output_grad).square().sum(dim=0)
+
+    observe_gradients(model, job, tokens, observe)
+    sums = {site: job.total(total) for site, total in sums.items()}
+    # The floor guards rows that matter only on tokens that the sample lacks.
+    return {site: (total / total.mean()).nan_to_num(1.0) + 0.05 for site, total in sums.items()}
+
+
+def tempered(grad_TD: Tensor) -> Tensor:
+    """A few tokens have most of the gradient. This evens them out halfway, and keeps the total."""
+    power_T = grad_TD.square().sum(dim=1)
+    weight_T = (power_T / power_T.mean() + 1e-3).rsqrt()
+    weight_T *= power_T.sum() / (weight_T * power_T).sum()
+    return grad_TD * weight_T.nan_to_num(1.0).sqrt()[:, None]
