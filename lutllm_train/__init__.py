@@ -13,18 +13,33 @@ from lutllm_train.errors import LutllmError
 from lutllm_train.scheme import Scheme
 
 if TYPE_CHECKING:
+    from lutllm_train.api import convert, prepare
     from lutllm_train.layers.integer import IntegerLinear
     from lutllm_train.layers.lut_linear import LUTLinear
     from lutllm_train.model.causal_lm import LUTForCausalLM
+    from lutllm_train.model.checkpoint import save_checkpoint
     from lutllm_train.model.config import LUTConfig
 
-__all__ = ["IntegerLinear", "LUTConfig", "LUTForCausalLM", "LUTLinear", "LutllmError", "Scheme"]
+__all__ = [
+    "IntegerLinear",
+    "LUTConfig",
+    "LUTForCausalLM",
+    "LUTLinear",
+    "LutllmError",
+    "Scheme",
+    "convert",
+    "prepare",
+    "save_checkpoint",
+]
 
 _MODULES = {
     "IntegerLinear": "layers.integer",
     "LUTConfig": "model.config",
     "LUTForCausalLM": "model.causal_lm",
     "LUTLinear": "layers.lut_linear",
+    "convert": "api",
+    "prepare": "api",
+    "save_checkpoint": "model.checkpoint",
 }
 
 

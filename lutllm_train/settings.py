@@ -71,7 +71,9 @@ class Calibration(Checked):
     refit_head: bool = setting(True, "End `fit` by refitting the matrix before the head.")
     kmeans_iterations: int = setting(12, "Rounds of k-means for a codebook.")
     damping: float = setting(0.01, "GPTVQ's damping, as a share of the Hessian's mean diagonal.")
-    ridge: float = setting(0.05, "How firmly `fit` holds a weight to its old value, in the same unit.")
+    ridge: float = setting(
+        1.0, "How firmly `fit` holds a weight to its old value: damping added, times channels over tokens."
+    )
     codebook_steps: int = setting(8, "Steps of GPTVQ's codebook update.")
     table_range: str = setting(
         "search", "How a projection's table range is chosen.", choices=("search", "minmax")
@@ -92,6 +94,13 @@ class Training(Checked):
 @dataclass(frozen=True, kw_only=True)
 class LookupTraining(Training):
     centroid_rate: float = setting(1e-3, "Learning rate of activation centroids.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableTraining(LookupTraining):
+    index_rate: float = setting(
+        0.0, "Learning rate of the drift that reassigns weight indices; 0 fixes them."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,5 +148,5 @@ class Recipe(Checked):
         default_factory=lambda: StraightThroughTraining(weight_rate=0.0, gain_rate=0.0)
     )
     joint: StraightThroughTraining = field(default_factory=StraightThroughTraining)
-    tune: LookupTraining = field(default_factory=LookupTraining)
+    tune: TableTraining = field(default_factory=TableTraining)
     machine: Machine = field(default_factory=Machine)

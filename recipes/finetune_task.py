@@ -24,7 +24,7 @@ from lutllm_train.cli.scoring import COUNT, FOLDER, figure
 from lutllm_train.errors import LutllmError
 from lutllm_train.files import atomic_file, write_json
 from lutllm_train.hub import require_model
-from lutllm_train.settings import Calibration, Data, LookupTraining, Recipe, Training
+from lutllm_train.settings import Calibration, Data, Recipe, TableTraining, Training
 
 TASKS = ("mnli", "mrpc", "qnli", "qqp", "rte", "sst2", "squadv2")
 MIN_ROW_TOKENS = 16  # no prompt is shorter, which bounds the rows that are worth writing
@@ -36,7 +36,7 @@ RECIPE = Recipe(
     data=Data(validation_tokens=1024),
     finetune=Training(tokens=65_536, batch_tokens=512),
     calibration=Calibration(tokens=16_384),
-    tune=LookupTraining(tokens=49_152, batch_tokens=512),
+    tune=TableTraining(tokens=49_152, batch_tokens=512),
 )
 
 

@@ -16,7 +16,7 @@ from lutllm_train.scheme import Geometry
 _BLOCK_SLICES = 16  # errors reach later blocks in one matmul
 
 
-def damped(hessian_DD: Tensor, damping: float) -> tuple[Tensor, Tensor]:
+def damped(hessian_DD: Tensor, damping: Tensor | float) -> tuple[Tensor, Tensor]:
     """H plus a share of its mean diagonal, and the Cholesky factor. The share rises until that exists."""
     if not hessian_DD.is_meta and not hessian_DD.isfinite().all():
         raise LutllmError("its inputs hold NaN or infinity; check the model, or try --precision fp32.")
@@ -28,7 +28,7 @@ def damped(hessian_DD: Tensor, damping: float) -> tuple[Tensor, Tensor]:
         # A pivot that is only rounding noise would blow the errors up.
         if factor.is_meta or (not failed and factor.diagonal().square().min() > 1e-6 * size):
             return hessian, factor
-        damping = max(10 * damping, 1e-4)
+        damping = 10 * damping + 1e-4
 
 
 def gptvq(
@@ -37,7 +37,7 @@ def gptvq(
     geometry: Geometry,
     centroids: int,
     *,
-    damping: float = 0.01,
+    damping: Tensor | float = 0.01,
     iterations: int = 12,
     codebook_steps: int = 8,
     seed: int = 0,
@@ -50,7 +50,7 @@ def gptvq(
     order = hessian_DD.diagonal().view(-1, V).sum(dim=1).argsort(descending=True, stable=True)
     channels = (order[:, None] * V + torch.arange(V, device=order.device)).flatten()
     backwards = channels.flip(0)
-    _, factor = damped(hessian_DD[backwards][:, backwards], damping)
+    hessian, factor = damped(hessian_DD[backwards][:, backwards], damping)
     identity = torch.eye(len(factor), device=factor.device)
     upper = torch.linalg.solve_triangular(factor.flip(0, 1), identity, upper=True)  # H^-1 = upper^T upper
 
@@ -58,10 +58,12 @@ def gptvq(
         weight_MD[:, channels], upper, importance_M, geometry, centroids, iterations, seed
     )
     codebooks, indices = codebooks[:, order.argsort()], indices[:, order.argsort()]
-    hessian, _ = damped(hessian_DD, damping)
-    return update_codebooks(
-        weight_MD, hessian, codebooks, indices, importance_M, geometry, codebook_steps
-    ), indices
+    if codebook_steps:
+        hessian = hessian[backwards.argsort()][:, backwards.argsort()]
+        codebooks = update_codebooks(
+            weight_MD, hessian, codebooks, indices, importance_M, geometry, codebook_steps
+        )
+    return codebooks, indices
 
 
 def _sweep(

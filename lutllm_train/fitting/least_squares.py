@@ -14,7 +14,7 @@ def weights_from_tables(tables_PAM: Tensor, centroids_PAV: Tensor, prior_PVM: Te
     return prior_PVM + torch.linalg.pinv(centroids_PAV, rtol=1e-4) @ (tables_PAM - centroids_PAV @ prior_PVM)
 
 
-def refit(prior_MD: Tensor, hessian_DD: Tensor, cross_MD: Tensor, ridge: float) -> Tensor:
+def refit(prior_MD: Tensor, hessian_DD: Tensor, cross_MD: Tensor, ridge: Tensor | float) -> Tensor:
     """Minimise |Y - X W^T|^2 + ridge * mean(diag H) * |W - prior|^2, given H = X^T X and cross = Y^T X."""
     _, factor = damped(hessian_DD, ridge)
     return prior_MD + torch.cholesky_solve((cross_MD - prior_MD @ hessian_DD).T, factor).T

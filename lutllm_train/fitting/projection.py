@@ -66,10 +66,10 @@ def quantize_weight(
     """GPTVQ on the weight. If the moments have targets, it is first refitted to give those."""
     geometry, scheme = moments.geometry, moments.scheme
     weight_MD = F.pad(weight_MD.float(), (0, len(moments.hessian_DD) - geometry.in_features))
-    damping = settings.damping
+    damping: Tensor | float = settings.damping
     if moments.target_width:
         # With the ridge as its damping, GPTVQ goes on minimising the same cost as the refit.
-        damping = settings.ridge
+        damping += settings.ridge * geometry.in_features / moments.usage_PA[0].sum().clamp(min=1)
         weight_MD = refit(weight_MD, moments.hessian_DD, moments.cross_MD, damping)
     # Segments that share a codebook are brought to one size; the card's scales undo that.
     size_S = weight_MD.reshape(geometry.segments, -1).square().mean(dim=1).sqrt()

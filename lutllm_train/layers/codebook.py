@@ -73,6 +73,8 @@ class CodebookLinear(nn.Module):
         self.codebooks = nn.Parameter(torch.zeros(G, P, scheme.weight_centroids, V, dtype=torch.float32))
         self.scale = nn.Parameter(torch.ones(geometry.segments, dtype=torch.float32))
         self.bias = nn.Parameter(torch.zeros(self.out_features, dtype=torch.float32)) if bias else None
+        self.drift: nn.Parameter | None = None  # [M, P * V] in `drift_unit`s, while indices are trained
+        self.drift_unit = 1.0
         self.register_buffer("indices", torch.zeros(self.out_features, P, dtype=torch.uint8))
         self.register_buffer("offsets", torch.zeros(P, dtype=torch.float32))
 
@@ -93,7 +95,8 @@ class CodebookLinear(nn.Module):
             "indices": pack_indices(self.indices, self.geometry, self.scheme),
             "zero": self.scale * self.offsets.sum(),
         }
-        layer.load_state_dict(self.state_dict() | packed)
+        state = self.state_dict() | packed
+        layer.load_state_dict({name: state[name] for name in layer.state_dict()})
         return layer
 
     def live_codebooks(self) -> Tensor:
@@ -107,6 +110,8 @@ class CodebookLinear(nn.Module):
     def dense_weight(self) -> Tensor:
         """The weight that the codebooks stand for: [M, P * V]."""
         weight = decode_weight(self.indices, self.live_codebooks(), self.geometry, torch.float32)
+        if self.drift is not None:
+            weight = _StraightThrough.apply(weight, self.drift * self.drift_unit)
         return weight * self.scale.repeat_interleave(self.geometry.segment_rows)[:, None]
 
     def codes(self, x: Tensor) -> Tensor:

@@ -125,6 +125,6 @@ def _refit_head(transform: Tensor, activations: Activations) -> None:
         )
         hessian.addmm_(have.T, have)
         cross.addmm_(want.T, have)
-    transform.copy_(
-        refit(transform, job.total(hessian), transform @ job.total(cross), job.recipe.calibration.ridge)
-    )
+    settings = job.recipe.calibration
+    ridge = settings.damping + settings.ridge * len(transform) / settings.tokens
+    transform.copy_(refit(transform, job.total(hessian), transform @ job.total(cross), ridge))

@@ -13,16 +13,12 @@ from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.config import LUTConfig
 
 
-def token_to_pin(config: LUTConfig, tokenizer: Any) -> int | None:
+def token_to_pin(config: LUTConfig, tokenizer: Any = None) -> int | None:
     """The token that the model is most used to seeing before a text."""
-    for token in (
-        tokenizer.bos_token_id,
-        config.bos_token_id,
-        tokenizer.eos_token_id,
-        tokenizer.pad_token_id,
-    ):
-        if token is not None and 0 <= token < config.vocab_size:
-            return token
+    for name in ("bos_token_id", "eos_token_id", "pad_token_id"):
+        for token in (getattr(tokenizer, name, None), getattr(config, name)):
+            if isinstance(token, int) and 0 <= token < config.vocab_size:
+                return token
     return None
 
 

@@ -7,7 +7,8 @@ from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.forms import freeze_tables, thaw_tables
 from lutllm_train.settings import LookupTraining, StraightThroughTraining, Training
 from lutllm_train.training.job import Job
-from lutllm_train.training.loop import train
+from lutllm_train.training.loop import Upkeep, train
+from lutllm_train.training.reassignment import Reassignment
 from lutllm_train.training.reseeding import Reseeding
 
 
@@ -48,7 +49,13 @@ def joint(model: LUTForCausalLM, job: Job) -> None:
 def tune(model: LUTForCausalLM, job: Job) -> None:
     """Stage 6: train codebooks, scales and the host's constants, with the integer tables in the forward pass."""
     thaw_tables(model)
-    train(model, job, job.recipe.tune, learning_rates(model, job.recipe.tune), upkeep=Reseeding(model, job))
+    settings = job.recipe.tune
+    rates = learning_rates(model, settings)
+    upkeep: list[Upkeep] = [Reseeding(model, job)]
+    if settings.index_rate:
+        upkeep.append(Reassignment(model))
+        rates |= {layer.drift: settings.index_rate for _, _, layer in model.projections()}
+    train(model, job, settings, rates, upkeep=upkeep)
     freeze_tables(model)
 
 
@@ -61,7 +68,7 @@ def _train_straight_through(model: LUTForCausalLM, job: Job, settings: StraightT
     def penalty() -> Tensor:
         return settings.reconstruction * torch.stack([layer.reconstruction_loss for layer in layers]).mean()
 
-    rates, upkeep = learning_rates(model, settings), Reseeding(model, job)
+    rates, upkeep = learning_rates(model, settings), [Reseeding(model, job)]
     train(model, job, settings, rates, penalty=penalty if settings.reconstruction else None, upkeep=upkeep)
     for layer in layers:
         layer.track_reconstruction, layer.reconstruction_loss, layer.usage = False, None, None

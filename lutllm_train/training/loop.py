@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Protocol
 
@@ -83,7 +83,7 @@ def train(
     rates: dict[nn.Parameter, float],
     *,
     penalty: Callable[[], Tensor] | None = None,
-    upkeep: Upkeep | None = None,
+    upkeep: Sequence[Upkeep] = (),
 ) -> None:
     """Train the parameters that have a rate, resuming from the job's saved state if there is one.
 
@@ -117,7 +117,8 @@ def train(
             optimizer.step()
             clear_given_up(model)
             bad_steps = 0
-            figures |= upkeep(step / len(steps), sum(map(row_tokens, steps[step]))) if upkeep else {}
+            for chore in upkeep:
+                figures |= chore(step / len(steps), sum(map(row_tokens, steps[step])))
         else:
             bad_steps += 1
             _report_bad_step(model, job, step, bad_steps)
@@ -171,10 +172,12 @@ class _State:
     """What changes in training, in one safetensors file."""
 
     def __init__(
-        self, model: LUTForCausalLM, optimizer: torch.optim.Adam, upkeep: Upkeep | None, job: Job
+        self, model: LUTForCausalLM, optimizer: torch.optim.Adam, upkeep: Sequence[Upkeep], job: Job
     ) -> None:
         self.job, self.path = job, job.progress / "training.safetensors"
-        self.tensors: dict[str, Tensor] = dict(upkeep.state) if upkeep else {}
+        self.tensors: dict[str, Tensor] = {
+            name: value for chore in upkeep for name, value in chore.state.items()
+        }
         for name, parameter in model.named_parameters():
             if parameter.requires_grad:
                 moments = {"exp_avg": torch.zeros_like(parameter), "exp_avg_sq": torch.zeros_like(parameter)}

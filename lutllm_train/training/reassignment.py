@@ -1,0 +1,48 @@
+"""Let weight indices change in training, after PV-Tuning (Malinovskii et al., arXiv 2405.14852).
+
+Each weight has a `drift` away from its centroid, which takes the weight's gradient but is never used in the
+forward pass. When it has carried the weight nearer to another centroid, the index changes. Noise averages
+out before it gets that far, so a short run changes almost nothing.
+"""
+
+import torch
+from torch import nn
+
+from lutllm_train.kernels.search import search
+from lutllm_train.layers.codebook import CodebookLinear, decode_weight
+from lutllm_train.model.causal_lm import LUTForCausalLM
+
+
+@torch.no_grad()
+def reassign(layer: CodebookLinear) -> torch.Tensor:
+    """Give each weight the centroid that it has drifted nearest to. Returns how many changed."""
+    assert layer.drift is not None
+    geometry, codebooks = layer.geometry, layer.live_codebooks()
+    unit = layer.drift_unit
+    wanted_MD = decode_weight(layer.indices, codebooks, geometry, torch.float32) + unit * layer.drift
+    spans = zip(geometry.group_spans, codebooks, strict=True)
+    indices_MP = torch.cat([search(wanted_MD[rows], codebook, "l2") for rows, codebook in spans])
+    indices_MP[list(geometry.zero_rows)] = layer.scheme.weight_centroids - 1
+    changed = (indices_MP != layer.indices).sum()
+    layer.indices.copy_(indices_MP)
+    # Beyond the outermost centroids a drift would grow for ever, and then be slow to come back.
+    layer.drift.copy_(
+        ((wanted_MD - decode_weight(indices_MP, codebooks, geometry, torch.float32)) / unit).clamp(-1, 1)
+    )
+    return changed
+
+
+class Reassignment:
+    """An `Upkeep` of the training loop."""
+
+    def __init__(self, model: LUTForCausalLM) -> None:
+        self.layers = [layer for _, _, layer in model.projections()]
+        self.state = {f"indices/{number}": layer.indices for number, layer in enumerate(self.layers)}
+        for layer in self.layers:
+            weight_MD = decode_weight(layer.indices, layer.codebooks.detach(), layer.geometry, torch.float32)
+            layer.drift_unit = float(weight_MD.square().mean().sqrt()) or 1.0
+            layer.drift = nn.Parameter(torch.zeros_like(weight_MD))
+
+    def __call__(self, progress: float, tokens: int) -> dict[str, float]:
+        changed = sum(reassign(layer) for layer in self.layers)
+        return {"indices_changed": float(changed) / sum(layer.indices.numel() for layer in self.layers)}
