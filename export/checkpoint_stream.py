@@ -83,7 +83,8 @@ class CheckpointStream:
 
     def _read(self, names: Iterable[str]) -> dict[str, Tensor]:
         # A file is mapped for as long as its tensors live, so opening it afresh frees the layers before.
-        wanted, tensors = set(names), {}
+        wanted = set(names)
+        tensors: dict[str, Tensor] = {}
         for path in {self._files[name] for name in wanted}:
             with safe_open(path, "pt") as file:
                 tensors |= {name: file.get_tensor(name) for name in wanted if self._files[name] == path}

@@ -1,11 +1,13 @@
 """The published kernel in software, quirks included. It sees nothing but port buffers and L."""
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from lutllm_train.errors import LutllmError
 from lutllm_train.export.calls import DECODE, DECODE_LIMIT, LENGTH_MULTIPLE, NORM_EPSILON, PREFILL_LIMITS
@@ -44,40 +46,47 @@ class LookupEngine:
     """One round: search and integer sums, then `scale * sum - zero`."""
 
     def __init__(self, round_: Round, projection: CardProjection, scheme: Scheme) -> None:
-        self._scheme = scheme
-        self._centroids = torch.from_numpy(projection.centroids)
+        self._round, self._scheme = round_, scheme
         segment_M = np.minimum(np.arange(round_.rows) // round_.segment_rows, round_.segments - 1)
         self._scale_M, self._zero_M = projection.scale[segment_M], projection.zero[segment_M]
 
-        # Padding adds the same whatever the search finds, so it is summed once, here.
-        varies_PG = (projection.tables != projection.tables[:, :, :1]).any(axis=(2, 3))
-        varies_PG[0, 0] = True  # never nothing
-        self._slices, self._groups = np.flatnonzero(varies_PG.any(1)), np.flatnonzero(varies_PG.any(0))
+        # Padding is summed once, here: a slice whose centroids are all alike always gives index 0, and a
+        # group whose table rows are all alike always gives the same sums.
+        centroids, tables, indices = projection.centroids, projection.tables, projection.indices
+        live_P = (centroids != centroids[:, :1]).any(axis=(1, 2))
+        live_P[0] = True  # never none
+        self._slices = np.flatnonzero(live_P)
+        tables = tables[self._slices].view(np.uint64)
+        live_G = (tables != tables[:, :, :1]).any(axis=(0, 2, 3))
+        live_G[0] = True
+        self._groups = np.flatnonzero(live_G)
         live = np.ix_(self._slices, self._groups)
-        self._tables, self._indices = projection.tables[live], projection.indices[live]
-        codes = np.zeros((1, round_.slices), np.uint8)
-        self._padding_GN = self._sum(codes, projection.tables, projection.indices)[0]
-        self._padding_GN[self._groups] -= self._sum(codes[:, self._slices], self._tables, self._indices)[0]
+        self._centroids = torch.from_numpy(centroids[self._slices])
+        self._live = torch.from_numpy(projection.tables[live]), torch.from_numpy(indices[live])
+        codes = torch.zeros(1, round_.slices, dtype=torch.uint8)
+        self._padding_GN = self._sum(codes, torch.from_numpy(projection.tables), torch.from_numpy(indices))[0]
+        self._padding_GN[self._groups] -= self._sum(codes[:, self._slices], *self._live)[0]
 
     def look_up(self, x_TD: np.ndarray) -> Lookup:
-        inputs = np.zeros((len(x_TD), 2 * len(self._centroids)), np.float32)
+        tokens = len(x_TD)
+        inputs = np.zeros((tokens, 2 * self._round.slices), np.float32)
         inputs[:, : x_TD.shape[1]] = x_TD
-        codes = search(torch.from_numpy(inputs), self._centroids).numpy()
-        sums = np.repeat(self._padding_GN[None], len(codes), axis=0)
-        sums[:, self._groups] += self._sum(codes[:, self._slices], self._tables, self._indices)
-        return Lookup(inputs, codes, sums.reshape(len(codes), -1))
+        live_inputs = inputs.reshape(tokens, -1, 2).take(self._slices, axis=1).reshape(tokens, -1)
+        live_codes = search(torch.from_numpy(live_inputs), self._centroids)
+        codes = np.zeros((tokens, self._round.slices), np.uint8)
+        codes[:, self._slices] = live_codes.numpy()
+        sums = np.repeat(self._padding_GN[None], tokens, axis=0)
+        sums[:, self._groups] += self._sum(live_codes, *self._live)
+        return Lookup(inputs, codes, sums.reshape(tokens, -1))
 
     def outputs(self, lookup: Lookup) -> np.ndarray:
         return self._scale_M * lookup.sums.astype(np.float32) - self._zero_M
 
-    def _sum(self, codes_TP: np.ndarray, tables: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    def _sum(self, codes_TP: Tensor, tables: Tensor, indices: Tensor) -> np.ndarray:
         """int32 [T, G, group size]"""
         scheme, groups = self._scheme, tables.shape[1]
-        tensors = (torch.from_numpy(np.ascontiguousarray(array)) for array in (codes_TP, tables, indices))
-        codes, tables_, indices_ = tensors
-        sums = table_sums(
-            codes, tables_, indices_, (scheme.group_size,) * groups, scheme.table_bits, scheme.index_bits
-        )
+        group_rows = (scheme.group_size,) * groups
+        sums = table_sums(codes_TP, tables, indices, group_rows, scheme.table_bits, scheme.index_bits)
         return sums.numpy().reshape(len(codes_TP), groups, -1)
 
 
@@ -112,9 +121,9 @@ class EmulatedCard:
         def read(port: str, *shape: int) -> np.ndarray:
             parts = from_port(port, buffers, self._port_bits)
             values = gather_words(parts) if len(parts) == 2 else parts[0].view(FLOAT)
-            if len(values) < np.prod(shape):
-                raise LutllmError(f"{port} holds {len(values)} floats and L = {L} reads {np.prod(shape)}.")
-            return values[: np.prod(shape)].reshape(shape)
+            if len(values) < math.prod(shape):
+                raise LutllmError(f"{port} holds {len(values)} floats and L = {L} reads {math.prod(shape)}.")
+            return values[: math.prod(shape)].reshape(shape)
 
         def project(name: str, x_TD: np.ndarray) -> np.ndarray:
             engine = self._layers[layer][name]

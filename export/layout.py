@@ -167,7 +167,7 @@ class Layout:
 
     def buffer_bytes(self, port_bits: int) -> dict[str, int]:
         """One layer's bytes in every static buffer, by its name."""
-        sizes = {}
+        sizes: dict[str, int] = {}
         for port in STATIC_PORTS:
             names = buffer_names(port, port_bits)
             total = PORTS[port] * sum(round_.buffer_bytes(port) for round_ in self.rounds)

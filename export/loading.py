@@ -71,7 +71,8 @@ def _read_config(reader: ExportReader) -> LUTConfig:
 
 
 def _projection_tensors(reader: ExportReader, config: LUTConfig) -> dict[str, Tensor]:
-    manifest, placed, tensors = reader.manifest, placements(config), {}
+    manifest, placed = reader.manifest, placements(config)
+    tensors: dict[str, Tensor] = {}
     for layer in range(manifest.num_hidden_layers):
         projections = unpack_layer(manifest.layout, reader.static_buffers(layer), manifest.port_bits)
         for name, placement in placed.items():

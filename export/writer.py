@@ -67,7 +67,9 @@ def export_model(checkpoint: str | Path, out: str | Path, port_bits: int = 256) 
             model_shapes=Shapes.of(config),
             files=files,
             host_files={
-                name: describe_file(folder / name) for name in _file_names(folder) if name not in files
+                name: describe_file(folder / name)
+                for name in sorted(_file_names(folder))
+                if name not in files
             },
         )
         write_json(folder / MANIFEST, manifest.to_json())
@@ -121,13 +123,13 @@ def _check_replaceable(out: Path) -> None:
         ours = {MANIFEST, HEADER, EXAMPLE, *earlier.files, *earlier.host_files}
     except LutllmError:
         ours = set()
-    if others := [name for name in _file_names(out) if name not in ours]:
-        raise LutllmError(f"{out} holds other files, such as {others[0]}; choose a new folder for --out.")
+    if other := next((name for name in _file_names(out) if name not in ours), None):
+        raise LutllmError(f"{out} holds other files, such as {other}; choose a new folder for --out.")
 
 
-def _file_names(folder: Path) -> list[str]:
+def _file_names(folder: Path) -> Iterator[str]:
     files = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
-    return sorted(path.relative_to(folder).as_posix() for path in files)
+    return (path.relative_to(folder).as_posix() for path in files)
 
 
 def _write_host_tensors(stream: CheckpointStream, constants: HostConstants | None, folder: Path) -> None:

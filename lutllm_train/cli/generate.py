@@ -1,6 +1,7 @@
 """`lutllm generate`."""
 
 import json
+import math
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,9 @@ def command(name: str, prompt: str, dump_calls: Path | None, as_json: bool, **se
     target = read_manifest(name).target if is_export(name) else None
     if dump_calls and target != "published":
         raise LutllmError(f"--dump-calls needs an export for the published target, and {name} is not one.")
+    for option, value in settings.items():
+        if not math.isfinite(value):
+            raise LutllmError(f"--{option.replace('_', '-')} is {value}; give a finite number.")
     if not settings["temperature"] and (settings["top_k"] or settings["top_p"] < 1):
         raise LutllmError("--top-k and --top-p only affect sampling; set --temperature above 0 too.")
 

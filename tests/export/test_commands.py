@@ -49,6 +49,7 @@ def test_calls_are_dumped_under_the_ports_names(tmp_path):
     ("options", "message"),
     [
         (["--prompt", ""], "no tokens"),
+        (["--prompt", "a", "--temperature", "nan"], "finite"),
         (["--prompt", "a", "--top-k", 5], "--temperature"),
         (["--prompt", "a", "--dump-calls", "calls"], "published target"),
     ],

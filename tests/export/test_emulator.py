@@ -57,10 +57,11 @@ def small_card(bits=8, query_gain=1.0):
     projections = {}
     for r in layout.rounds:
         tables = rng.integers(0, 256, (r.slices, r.groups, 64, 2 * bits), np.uint8)
-        tables[3::4], tables[:, 1:2] = tables[3::4, :, :1], tables[:, 1:2, :1]
+        centroids = rng.normal(size=(r.slices, 64, 2)).astype(np.float32)
+        centroids[3::4], tables[:, 1:2] = centroids[3::4, :1], tables[:, 1:2, :1]
         scale = np.full(r.segments, 2.0**-bits, np.float32) * (query_gain if r.name == "qkv" else 1)
         projections[r.name] = CardProjection(
-            centroids=rng.normal(size=(r.slices, 64, 2)).astype(np.float32),
+            centroids=centroids,
             tables=tables,
             indices=rng.integers(0, 256, (r.slices, r.groups, 256), np.uint8),
             scale=scale,

@@ -28,13 +28,13 @@ def bound(model: LUTForCausalLM, job: Job) -> None:
     """Keep attention scores within the range of the kernel's exponential, by shrinking query heads."""
     highest = 0.0
     for block, activations in walk(model, job, -(-job.recipe.calibration.tokens // _CALIBRATION_SHARE)):
-        peaks = torch.zeros(model.config.num_attention_heads, device=job.device)
+        peaks = torch.zeros(job.processes, model.config.num_attention_heads, device=job.device)
         for index in activations.indices:
             x, _ = activations.inputs(index, "qkv")
             with job.autocast():
                 y = block.qkv(x).float()
-            peaks = peaks.maximum(peak_scores(block, y, activations.positions(index)))
-        peaks = job.accelerator.gather(peaks[None]).amax(dim=0)
+            peaks[job.rank] = peaks[job.rank].maximum(peak_scores(block, y, activations.positions(index)))
+        peaks = job.total(peaks).amax(dim=0)
         if not peaks.isfinite().all():
             raise LutllmError(
                 f"Layer {block.index} has attention scores that are not finite; check the model."
