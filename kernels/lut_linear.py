@@ -1,4 +1,4 @@
-"""The lookup layer's fused forward and backward. The 1D tables never exist, nor does the search's distance.
+"""The lookup layer's fused forward and backward. No whole 1D table is ever built.
 
 With float tables, the sum of table entries is `quantized input @ weight.T`. So the references here gather
 and call a dense matmul, which is also the CPU path and the rival that a Triton kernel has to beat.
@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lutllm_train.errors import LutllmError
 from lutllm_train.kernels.backend import dispatched, operator
 from lutllm_train.kernels.centroids import centroid_sums, gather_centroids
 from lutllm_train.kernels.checks import check_bytes, check_centroids, check_shape
@@ -38,6 +39,8 @@ def lut_linear(
     through search and rounding, and scales what reaches the input and the centroids by the two factors.
     It keeps the codes, and not the input.
     """
+    if not x_TD.is_floating_point():
+        raise LutllmError(f"The input is {x_TD.dtype}; give a floating-point tensor.")
     codes_TP = search(x_TD, centroids_PAV, metric)
     check_shape("weight", weight_MD, None, x_TD.shape[1])
     device, dtype = x_TD.device.type, x_TD.dtype
@@ -76,7 +79,7 @@ def lut_linear_backward(
 def table_grid(table_range: Tensor) -> tuple[Tensor, Tensor]:
     """The step and offset that put 256 levels on (low, high)."""
     low, high = table_range.float()
-    step = (high - low) / 255
+    step = (high - low) / low.new_full((), 255)  # a GPU would divide by a plain number through its reciprocal
     step = step.where(step > 0, 1)  # equal entries all take level 0, which stands for `low` at any step
     return step, -low / step
 
@@ -188,7 +191,8 @@ def _keep(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 def _backward(ctx: Any, grad_TM: Tensor) -> tuple[Tensor | None, ...]:
     needs = ctx.needs_input_grad[1:4]
-    gradients = lut_linear_backward(grad_TM, *ctx.saved_tensors, needs=needs)
+    codes_TP, centroids_PAV, weight_MD = ctx.saved_tensors
+    gradients = lut_linear_backward(grad_TM, codes_TP, centroids_PAV, weight_MD, needs)
     scaled = [
         (gradient if factor == 1 else gradient * factor) if needed else None
         for gradient, factor, needed in zip(gradients, ctx.factors, needs, strict=True)

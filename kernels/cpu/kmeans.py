@@ -11,7 +11,7 @@ from lutllm_train.kernels.cpu.search import L2, LANES, METRIC_CONSTANTS, distanc
 from lutllm_train.kernels.cpu.simd import constant, load, select, store, total
 
 BATCH_SLICES = 8  # copied out together, as they share the cache lines of each token
-BLOCK = 32  # points that share a partial sum; a multiple of LANES on every processor
+BLOCK = 64  # points that share a partial sum; a multiple of LANES on every processor
 SQUARED = constant(L2)
 
 

@@ -34,11 +34,10 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(function, nogil=True, error_model="numpy")
 
 
-def allocating_helper(function: Callable[..., Any], **options: bool) -> Any:
+def allocating_helper(function: Callable[..., Any], **options: Any) -> Any:
     """A function that only kernels call."""
-    return numba.njit(
-        function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, **options
-    )
+    options |= {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(function, **options)
 
 
 def helper(function: Callable[..., Any]) -> Any:

@@ -1,4 +1,4 @@
-"""Nearest-centroid search, with a token in each lane, or for a few tokens a centroid in each lane."""
+"""Nearest-centroid search, with a slice in each lane, or for one or two tokens a centroid in each lane."""
 
 from typing import Any
 
@@ -8,13 +8,13 @@ from torch import Tensor
 
 from lutllm_train.kernels.cpu.launch import floats, helper, kernel, launch
 from lutllm_train.kernels.cpu.simd import (
-    COLUMNS,
     REGISTER_BYTES,
     constant,
     every,
     load,
-    load_columns,
     maximum,
+    prefetch,
+    repeat,
     resize,
     select,
     splat,
@@ -22,12 +22,15 @@ from lutllm_train.kernels.cpu.simd import (
     view,
 )
 
-LANES = REGISTER_BYTES // 2  # two registers of floats share each broadcast centroid
-TILE_SLICES = 32
-FEW_TOKENS = LANES // 4
+TILE_TOKENS, TILE_SLICES = 4, REGISTER_BYTES // 4  # four registers share each centroid that is loaded
+LANES = TILE_TOKENS * TILE_SLICES
+BLOCK_TOKENS = 1024
+FEW_TOKENS = 2
 CHEBYSHEV, L2, L1 = 1, 2, 3
 METRIC_CONSTANTS = {"chebyshev": constant(CHEBYSHEV), "l2": constant(L2), "l1": constant(L1)}
 INFINITY_BITS = 0x7F800000
+CODE_FLOATS = np.arange(2**23, 2**23 + 256).astype(np.float32)
+"""Floats whose low byte is a code. LLVM would narrow integers to bytes, and pack every mask to match."""
 
 
 @helper
@@ -43,13 +46,21 @@ def _combine(distance: Any, term: Any, metric: Any) -> Any:
 
 
 @helper
+def _channel(centroids: Any, p: int, a: int, v: int) -> Any:
+    """Of one slice's centroid in every lane, or from a tile [1, A, V, slices] of each lane's own slice."""
+    if centroids.ndim == 3:
+        return splat(centroids[p, a, v], LANES)
+    return repeat(load(centroids, (p, a, v, 0), TILE_SLICES), TILE_TOKENS)
+
+
+@helper
 def distances(
     points_DT: Any, row: int, t: int, centroids: Any, p: int, a: int, length: Any, metric: Any
 ) -> Any:
     """From centroid (p, a) to the LANES points from `t` on, whose channels start at `row`."""
-    distance = _term(load(points_DT, (row, t), LANES) - centroids[p, a, 0], metric)
+    distance = _term(_channel(centroids, p, a, 0) - load(points_DT, (row, t), LANES), metric)
     for v in range(1, len(length)):
-        term = _term(load(points_DT, (row + v, t), LANES) - centroids[p, a, v], metric)
+        term = _term(_channel(centroids, p, a, v) - load(points_DT, (row + v, t), LANES), metric)
         distance = _combine(distance, term, metric)
     return distance
 
@@ -58,38 +69,48 @@ def distances(
 def nearest(points_DT: Any, row: int, t: int, centroids: Any, p: int, length: Any, metric: Any) -> Any:
     """The codes of LANES points in slice `p`."""
     best = splat(np.float32(np.inf), LANES)
-    # Counted in floats whose low byte is the code. LLVM would narrow integers, and pack every mask to match.
-    codes = candidate = splat(np.float32(2**23), LANES)
+    codes = splat(CODE_FLOATS[0], LANES)
     for a in range(centroids.shape[1]):
         distance = distances(points_DT, row, t, centroids, p, a, length, metric)
-        codes = select(distance < best, candidate, codes)
+        codes = select(distance < best, CODE_FLOATS[a], codes)
         best = select(distance < best, distance, best)
-        candidate = candidate + 1
     return resize(view(codes, np.int32), np.uint8)
 
 
 @kernel
-def _by_token(
-    first: int, end: int, x_TD: Any, centroids: Any, codes_TP: Any, length: Any, metric: Any
+def _by_slice(
+    first: int, end: int, x_TD: Any, centroids: Any, codes_TP: Any, length: Any, span: Any, metric: Any
 ) -> None:
-    tokens, slices = codes_TP.shape
-    tile_DT = np.zeros((TILE_SLICES * len(length), LANES), np.float32)
-    tile_PT = np.empty((TILE_SLICES, LANES), np.uint8)
+    """`span` is the floats from a channel of a tile's first slice to that channel of its last."""
+    (tokens, slices), count = codes_TP.shape, centroids.shape[1]
+    tile = np.zeros((1, count, len(length), TILE_SLICES), np.float32)
+    points, codes = np.zeros((len(length), LANES), np.float32), np.empty(LANES, np.uint8)
     tiles = -(-slices // TILE_SLICES)
     for task in range(first, end):
-        t0, p0 = task // tiles * LANES, task % tiles * TILE_SLICES
-        height, width = min(LANES, tokens - t0), min(TILE_SLICES, slices - p0)
-        whole = width * len(length) // COLUMNS * COLUMNS if height == LANES else 0
-        for d in range(0, whole, COLUMNS):
-            store(tile_DT, (d, 0), load_columns(x_TD, (t0, p0 * len(length) + d), LANES))
-        for t in range(height):
-            for d in range(whole, width * len(length)):
-                store(tile_DT, (d, t), load(x_TD, (t0 + t, p0 * len(length) + d), 1))
+        t0, p0 = task // tiles * BLOCK_TOKENS, task % tiles * TILE_SLICES
+        width, d0 = min(TILE_SLICES, slices - p0), p0 * len(length)
         for p in range(width):
-            store(tile_PT, (p, 0), nearest(tile_DT, p * len(length), 0, centroids, p0 + p, length, metric))
-        for t in range(height):
-            for p in range(width):
-                store(codes_TP, (t0 + t, p0 + p), load(tile_PT, (p, t), 1))
+            for a in range(count):
+                for v in range(len(length)):
+                    store(tile, (0, a, v, p), load(centroids, (p0 + p, a, v), 1))
+        for t in range(t0, min(t0 + BLOCK_TOKENS, tokens), TILE_TOKENS):
+            height = min(TILE_TOKENS, tokens - t)
+            for i in range(height):
+                prefetch(x_TD, (t + i + TILE_TOKENS, d0))
+                prefetch(x_TD, (t + i + TILE_TOKENS, d0 + len(span)))
+                for v in range(len(length)):
+                    if width == TILE_SLICES:
+                        store(points, (v, i * TILE_SLICES), every(load(x_TD, (t + i, d0 + v), span), length))
+                    else:
+                        for p in range(width):
+                            points[v, i * TILE_SLICES + p] = x_TD[t + i, d0 + p * len(length) + v]
+            store(codes, (0,), nearest(points, 0, 0, tile, 0, length, metric))
+            for i in range(height):
+                if width == TILE_SLICES:
+                    store(codes_TP, (t + i, p0), load(codes, (i * TILE_SLICES,), TILE_SLICES))
+                else:
+                    for p in range(width):
+                        codes_TP[t + i, p0 + p] = codes[i * TILE_SLICES + p]
 
 
 @kernel
@@ -126,6 +147,7 @@ def search(x_TD: Tensor, centroids_PAV: Tensor, metric: str) -> Tensor:
         span = constant(7 * length + 1)
         launch(_by_centroid, slices, 4 * nanoseconds, *arrays, span, METRIC_CONSTANTS[metric])
     else:
-        tasks = -(-tokens // LANES) * -(-slices // TILE_SLICES)
-        launch(_by_token, tasks, nanoseconds, *arrays, METRIC_CONSTANTS[metric])
+        tasks = -(-tokens // BLOCK_TOKENS) * -(-slices // TILE_SLICES)
+        span = constant((TILE_SLICES - 1) * length + 1)
+        launch(_by_slice, tasks, nanoseconds, *arrays, span, METRIC_CONSTANTS[metric])
     return torch.from_numpy(codes_TP)

@@ -14,7 +14,8 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-_FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
+_FORCED = vars(config)["CPU_FEATURES"]  # set by NUMBA_CPU_FEATURES, or NUMBA_CPU_NAME=generic
+_FEATURES = (get_host_cpu_features() if _FORCED is None else _FORCED).split(",")
 _SHUFFLES = (
     ("+avx512bw", 64, "llvm.x86.avx512.pshuf.b.512"),
     ("+avx2", 32, "llvm.x86.avx2.pshuf.b"),
@@ -22,7 +23,6 @@ _SHUFFLES = (
     ("+neon", 16, "llvm.aarch64.neon.tbl1.v16i8"),
 )
 REGISTER_BYTES, SHUFFLE = next((row[1:] for row in _SHUFFLES if row[0] in _FEATURES), (16, None))
-COLUMNS = 8
 
 
 def constant(value: int) -> tuple[int, ...]:
@@ -71,11 +71,6 @@ def _pick(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
     )
 
 
-def _interleave(builder: Any, even: Any, odd: Any) -> Any:
-    lanes = even.type.count
-    return _pick(builder, even, odd, (lane // 2 + lane % 2 * lanes for lane in range(2 * lanes)))
-
-
 def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
     if isinstance(kind, Vector):
         return value
@@ -103,21 +98,6 @@ def load(context: Any, builder: Any, signature: Any, array: Any, index: Any, lan
     """`load(array, index, lanes)`: consecutive elements, from the tuple `index` on."""
     vector = context.get_value_type(signature.return_type)
     return builder.load(_address(context, builder, signature, array, index, vector), align=1)
-
-
-@_primitive(lambda matrix, index, rows: Vector(matrix.dtype, COLUMNS * _count(rows)))
-def load_columns(context: Any, builder: Any, signature: Any, matrix: Any, index: Any, rows: Any) -> Any:
-    """A block of a power of two of rows and COLUMNS columns, one column after another."""
-    row = ir.VectorType(context.get_value_type(signature.args[0].dtype), COLUMNS)
-    corner = _address(context, builder, signature, matrix, index, ir.IntType(8))
-    stride = builder.extract_value(context.make_array(signature.args[0])(context, builder, matrix).strides, 0)
-    starts = (
-        builder.gep(corner, [builder.mul(stride, stride.type(i))]) for i in range(_count(signature.args[2]))
-    )
-    parts = [builder.load(builder.bitcast(start, row.as_pointer()), align=1) for start in starts]
-    while (half := len(parts) // 2) > 0:
-        parts = [_interleave(builder, parts[i], parts[i + half]) for i in range(half)]
-    return parts[0]
 
 
 @_primitive(lambda array, index, vector: types.none if array.dtype == vector.dtype else None)
@@ -165,7 +145,13 @@ def maximum(context: Any, builder: Any, signature: Any, left: Any, right: Any) -
 
 @_primitive(lambda even, odd: Vector(even.dtype, 2 * even.lanes))
 def interleave(context: Any, builder: Any, signature: Any, even: Any, odd: Any) -> Any:
-    return _interleave(builder, even, odd)
+    lanes = even.type.count
+    return _pick(builder, even, odd, (lane // 2 + lane % 2 * lanes for lane in range(2 * lanes)))
+
+
+@_primitive(lambda vector, times: Vector(vector.dtype, vector.lanes * _count(times)))
+def repeat(context: Any, builder: Any, signature: Any, vector: Any, times: Any) -> Any:
+    return _pick(builder, vector, vector, [*range(vector.type.count)] * _count(signature.args[1]))
 
 
 @_primitive(lambda vector, step: Vector(vector.dtype, -(-vector.lanes // _count(step))))

@@ -28,6 +28,7 @@ WORDS = REGISTER_BYTES // 2
 STEP_SLICES = 16  # their tables and indices fit the L1 cache, and their 4-bit entries sum within a byte
 FLUSH_SLICES = 256  # their 8-bit entries sum within 16 bits
 BLOCK_TOKENS = 128
+FEW_TOKENS = 8
 
 
 @kernel
@@ -111,7 +112,22 @@ def _entry(byte: int, w: int, bits: int) -> Any:
 
 
 @helper
-def _accumulate(rows: Any, staged: Any, chunk: int, bits: Any, partial: Any, place: int) -> None:
+def _chunk_indices(indices: Any, p0: int, i: int, g: int, chunk: int) -> Any:
+    """The indices of a chunk's even and odd rows in slice `p0 + i`, from the staged or the stored array."""
+    if indices.ndim == 1:
+        start = (chunk * STEP_SLICES + i) * CHUNK_ROWS
+        return load(indices, (start,), REGISTER_BYTES), load(
+            indices, (start + REGISTER_BYTES,), REGISTER_BYTES
+        )
+    prefetch(indices, (p0 + i + STEP_SLICES, g, chunk * REGISTER_BYTES))
+    packed = load(indices, (p0 + i, g, chunk * REGISTER_BYTES), REGISTER_BYTES)
+    return packed & 15, packed >> 4
+
+
+@helper
+def _accumulate(
+    rows: Any, indices: Any, p0: int, g: int, chunk: int, bits: Any, partial: Any, place: int
+) -> None:
     """Add STEP_SLICES slices to a chunk's 16-bit sums: [even or odd rows, whole or high, lane] from `place`.
 
     Two neighbouring bytes are added as one word, which may wrap, and the high bytes again by themselves.
@@ -119,9 +135,8 @@ def _accumulate(rows: Any, staged: Any, chunk: int, bits: Any, partial: Any, pla
     """
     even = odd = even_high = odd_high = splat(np.uint16(0), WORDS)
     for i in range(STEP_SLICES):
-        row, start = load(rows, (16 * i,), 16), (chunk * STEP_SLICES + i) * CHUNK_ROWS
-        evens = view(shuffle(row, load(staged, (start,), REGISTER_BYTES)), np.uint16)
-        odds = view(shuffle(row, load(staged, (start + REGISTER_BYTES,), REGISTER_BYTES)), np.uint16)
+        row, (even_W, odd_W) = load(rows, (16 * i,), 16), _chunk_indices(indices, p0, i, g, chunk)
+        evens, odds = view(shuffle(row, even_W), np.uint16), view(shuffle(row, odd_W), np.uint16)
         even, odd = even + evens, odd + odds
         if len(bits) == 8:
             even_high, odd_high = even_high + (evens >> 8), odd_high + (odds >> 8)
@@ -154,31 +169,56 @@ def _flush(partial: Any, place: int, sums_TM: Any, t: int, m: int, end: int, add
 
 @kernel
 def _shuffle_sums(
-    first: int, end: int, codes_TP: Any, tables: Any, indices: Any, starts_G: Any, sums_TM: Any, bits: Any
+    first: int,
+    end: int,
+    codes_TP: Any,
+    tables: Any,
+    indices: Any,
+    starts_G: Any,
+    sums_TM: Any,
+    bits: Any,
+    run: int,
 ) -> None:
+    """A task is a block of tokens and a run of `run` groups."""
     (tokens, slices), groups = codes_TP.shape, tables.shape[1]
-    most = -(-indices.shape[2] // REGISTER_BYTES) * CHUNK_ROWS
-    staged, rows = scratch(STEP_SLICES * most, np.uint8), scratch(STEP_SLICES * 16, np.uint8)
-    partial, tail = scratch(min(tokens, BLOCK_TOKENS) * most, np.uint16), np.empty(CHUNK_ROWS, np.int32)
+    size, runs = -(-indices.shape[2] // REGISTER_BYTES) * CHUNK_ROWS, -(-groups // run)
+    staged, rows = scratch(STEP_SLICES * size, np.uint8), scratch(STEP_SLICES * 16, np.uint8)
+    partial, tail = scratch(run * min(tokens, BLOCK_TOKENS) * size, np.uint16), np.empty(CHUNK_ROWS, np.int32)
     for task in range(first, end):
-        t0, g = task // groups * BLOCK_TOKENS, task % groups
-        height, m0, m1 = min(BLOCK_TOKENS, tokens - t0), starts_G[g], starts_G[g + 1]
-        chunks = -(-(m1 - m0) // CHUNK_ROWS)
+        t0, g0 = task // runs * BLOCK_TOKENS, task % runs * run
+        height = min(BLOCK_TOKENS, tokens - t0)
         for p0 in range(0, slices, STEP_SLICES):
             count = min(STEP_SLICES, slices - p0)
-            for p in range(p0 + count, min(p0 + count + STEP_SLICES, slices)):
-                prefetch(tables, (p, g, codes_TP[t0, p], 0))
-            _stage_indices(indices, p0, count, g, chunks, staged)
-            for t in range(height):
-                _stage_rows(codes_TP, t0 + t, tables, p0, count, g, bits, rows)
-                prefetch(codes_TP, (t0 + t + 4, p0))
-                for chunk in range(chunks):
-                    _accumulate(rows, staged, chunk, bits, partial, (t * chunks + chunk) * CHUNK_ROWS)
-            if (p0 + count) % FLUSH_SLICES == 0 or p0 + count == slices:
-                for t in range(height):
+            flushing = (p0 + count) % FLUSH_SLICES == 0 or p0 + count == slices
+            for g in range(g0, min(g0 + run, groups)):
+                m0, m1 = starts_G[g], starts_G[g + 1]
+                chunks = -(-(m1 - m0) // CHUNK_ROWS)
+                for p in range(p0 + count, min(p0 + count + STEP_SLICES, slices)):
+                    prefetch(tables, (p, g, codes_TP[t0, p], 0))
+                # One token reads each index once, so it stages only what a register would overrun.
+                direct = height == 1 and count == STEP_SLICES and chunks * REGISTER_BYTES <= indices.shape[2]
+                if not direct:
+                    _stage_indices(indices, p0, count, g, chunks, staged)
+                for t in range(t0, t0 + height):
+                    _stage_rows(codes_TP, t, tables, p0, count, g, bits, rows)
+                    prefetch(codes_TP, (t + 4, p0))
                     for chunk in range(chunks):
-                        place, m = (t * chunks + chunk) * CHUNK_ROWS, m0 + chunk * CHUNK_ROWS
-                        _flush(partial, place, sums_TM, t0 + t, m, m1, p0 >= FLUSH_SLICES, tail)
+                        place = ((g - g0) * height + t - t0) * size + chunk * CHUNK_ROWS
+                        if direct:
+                            _accumulate(rows, indices, p0, g, chunk, bits, partial, place)
+                        else:
+                            _accumulate(rows, staged, p0, g, chunk, bits, partial, place)
+                        if flushing:
+                            _flush(
+                                partial,
+                                place,
+                                sums_TM,
+                                t,
+                                m0 + chunk * CHUNK_ROWS,
+                                m1,
+                                p0 >= FLUSH_SLICES,
+                                tail,
+                            )
 
 
 @kernel
@@ -227,8 +267,10 @@ def table_sums(
         constant(table_bits),
     )
     if index_bits == 4:
-        tasks = -(-tokens // BLOCK_TOKENS) * len(group_rows)
-        launch(_shuffle_sums, tasks, (tokens + 4) * slices * sum(group_rows) / 40, *arguments)
+        # A few tokens wait on memory, and so read a slice's groups as they lie there: side by side.
+        run = -(-len(group_rows) // torch.get_num_threads()) if tokens <= FEW_TOKENS else 1
+        tasks = -(-tokens // BLOCK_TOKENS) * -(-len(group_rows) // run)
+        launch(_shuffle_sums, tasks, (tokens + 4) * slices * sum(group_rows) / 40, *arguments, run)
     else:
         launch(_scalar_sums, tokens * len(group_rows), slices * sums_TM.numel(), *arguments)
     return sums_TM

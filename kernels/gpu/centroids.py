@@ -1,5 +1,7 @@
 """Gathering centroids, and summing by code in a fixed order."""
 
+# mypy: allow-untyped-defs, allow-incomplete-defs
+
 import torch
 import triton
 import triton.language as tl

@@ -1,5 +1,7 @@
 """The fused forward and backward. The quantized input and the 1D tables exist only as tiles in registers."""
 
+# mypy: allow-untyped-defs, allow-incomplete-defs
+
 import torch
 import triton
 import triton.language as tl

@@ -1,5 +1,7 @@
 """Nearest-centroid search. Not a matmul even for L2: tensor cores would round, and pick other centroids."""
 
+# mypy: allow-untyped-defs, allow-incomplete-defs, disable-error-code="assignment"
+
 import torch
 import triton
 import triton.language as tl

@@ -1,5 +1,7 @@
 """Building the 2D tables and summing them: by plain loads for a few tokens, on tensor cores for many."""
 
+# mypy: allow-untyped-defs, allow-incomplete-defs
+
 from collections.abc import Sequence
 from functools import cache
 from itertools import accumulate

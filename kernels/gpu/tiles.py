@@ -1,5 +1,7 @@
 """Pieces that several kernels share."""
 
+# mypy: allow-untyped-defs, allow-incomplete-defs
+
 import triton
 import triton.language as tl
 
@@ -9,30 +11,26 @@ FUSED = {"enable_fp_fusion": True}
 
 
 @triton.jit
-def block(axis: tl.constexpr, SIZE: tl.constexpr) -> tl.tensor:
+def block(axis: tl.constexpr, SIZE: tl.constexpr):
     """This program's run of indices along a grid axis."""
     return tl.program_id(axis).to(tl.int64) * SIZE + tl.arange(0, SIZE)
 
 
 @triton.jit
-def load_tile(matrix: tl.tensor, rows: tl.tensor, columns: tl.tensor, height: int, width: int) -> tl.tensor:
+def load_tile(matrix, rows, columns, height, width):
     """From a contiguous matrix, with zeros beyond its edges."""
     inside = (rows[:, None] < height) & (columns[None, :] < width)
     return tl.load(matrix + rows[:, None].to(tl.int64) * width + columns[None, :], inside, other=0)
 
 
 @triton.jit
-def store_tile(
-    matrix: tl.tensor, rows: tl.tensor, columns: tl.tensor, height: int, width: int, tile: tl.tensor
-) -> None:
+def store_tile(matrix, rows, columns, height, width, tile):
     inside = (rows[:, None] < height) & (columns[None, :] < width)
     tl.store(matrix + rows[:, None] * width + columns[None, :], tile.to(matrix.dtype.element_ty), inside)
 
 
 @triton.jit
-def centroid_places(
-    codes_TP: tl.tensor, t: tl.tensor, d: tl.tensor, T: int, P: int, A: tl.constexpr, V: tl.constexpr
-) -> tl.tensor:
+def centroid_places(codes_TP, t, d, T, P, A: tl.constexpr, V: tl.constexpr):
     """Where in [P, A, V] each token's channel is found. Places beyond the edges are clamped."""
     p = tl.minimum(d // V, P - 1).to(tl.int32)  # codebooks are far smaller than 2**31
     code = tl.load(codes_TP + tl.minimum(t, T - 1).to(tl.int64)[:, None] * P + p[None, :]).to(tl.int32)
@@ -40,7 +38,7 @@ def centroid_places(
 
 
 @triton.jit
-def round_entries(dots: tl.tensor, step: tl.tensor, offset: tl.tensor, TOP: tl.constexpr) -> tl.tensor:
+def round_entries(dots, step, offset, TOP: tl.constexpr):
     """As `rounding.round_entries`, in int32. Triton's own `/` is approximate."""
     level = tl.math.div_rn(dots, step) + offset
     level = tl.minimum(tl.where(level > 0, level, 0.0), TOP)

@@ -31,6 +31,7 @@ class LUTLinear(nn.Module):
     the wrong width.
     """
 
+    bias: nn.Parameter | None
     table_range: Tensor
     """The lowest and highest entry of the 8-bit tables. Read only if `rounded`."""
 

@@ -181,6 +181,8 @@ def test_trains_on_the_meta_device():
 def test_refuses_bad_input():
     with pytest.raises(LutllmError, match="last size must be 7"):
         LUTLinear(7, 5)(torch.zeros(7, 8))
+    with pytest.raises(LutllmError, match="floating-point"):
+        LUTLinear(7, 5)(torch.zeros(3, 7, dtype=torch.long))
     with pytest.raises(LutllmError, match="no sample inputs"):
         LUTLinear.from_linear(nn.Linear(7, 5), torch.zeros(0, 7))
     with pytest.raises(LutllmError, match="NaN"):
