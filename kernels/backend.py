@@ -64,14 +64,26 @@ def dispatched(reference: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-def operator(reference: Callable[..., Any], fake: Callable[..., Any]) -> Any:
+def operator(reference: Callable[..., Any], fake: Callable[..., Any]) -> Callable[..., Any]:
     """Register `dispatched(reference)` as `torch.ops.lutllm.<name>`. `fake` gives empty outputs."""
-    name = _name(reference)
+    name, run = _name(reference), dispatched(reference)
     # Not `custom_op`, whose wrappers take longer than a small search does.
     torch.library.define(f"lutllm::{name}", torch.library.infer_schema(reference, mutates_args=()))
-    torch.library.impl(f"lutllm::{name}", "default", dispatched(reference))
+    torch.library.impl(f"lutllm::{name}", "default", run)
     torch.library.register_fake(f"lutllm::{name}", fake)
-    return getattr(torch.ops.lutllm, name).default
+    registered = getattr(torch.ops.lutllm, name).default
+
+    def call(*arguments: Any) -> Any:
+        return run(*arguments) if _unobserved(arguments[0]) else registered(*arguments)
+
+    return call
+
+
+def _unobserved(tensor: Tensor) -> bool:
+    """Whether nothing records this call, so it may skip the dispatcher, which is slow beside one token."""
+    if torch.compiler.is_compiling() or torch.is_grad_enabled() or torch.jit.is_tracing():
+        return False
+    return type(tensor) is Tensor and not tensor.is_meta and not torch._C._len_torch_dispatch_stack()
 
 
 def _setting() -> str:

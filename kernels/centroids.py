@@ -74,12 +74,12 @@ def _keep_sums(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 _gather_centroids = operator(gather_centroids_reference, _fake_gather)
 _centroid_sums = operator(centroid_sums_reference, _fake_sums)
 torch.library.register_autograd(
-    _gather_centroids,
+    "lutllm::gather_centroids",
     lambda ctx, grad: (None, _centroid_sums(grad, ctx.saved_tensors[0], ctx.centroids), None),
     setup_context=_keep_gather,
 )
 torch.library.register_autograd(
-    _centroid_sums,
+    "lutllm::centroid_sums",
     lambda ctx, grad: (_gather_centroids(ctx.saved_tensors[0], grad, ctx.dtype), None, None),
     setup_context=_keep_sums,
 )

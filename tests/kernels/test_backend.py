@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 
 from lutllm_train.errors import LutllmError
 from lutllm_train.kernels.backend import backend_for, use_backend
@@ -108,6 +109,13 @@ def test_a_cpu_without_vector_extensions_gets_the_same_results(tmp_path):
     subprocess.run([sys.executable, "-c", program, __file__, tmp_path / "out"], env=environment, check=True)
     with use_backend("cpu"):
         torch.testing.assert_close(torch.load(tmp_path / "out"), every_kernel(), atol=0, rtol=0)
+
+
+@torch.no_grad()
+def test_a_tracer_sees_the_operator_where_eager_calls_skip_it():
+    centroids, x = torch.randn(3, 4, 2), torch.randn(9, 6)
+    traced = make_fx(lambda x: search(x, centroids))(torch.zeros(9, 6))
+    assert torch.equal(traced(x), search(x, centroids))
 
 
 def test_operators_pass_opcheck():
