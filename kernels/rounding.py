@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def round_entries(values: Tensor, step: Tensor, offset: Tensor, bits: int) -> Tensor:
-    """Unsigned levels, as floats, such that `values ~ step * (levels - offset)`. Halves go to the even level."""
+    """Unsigned levels, as floats, with `values ~ step * (levels - offset)`. Halves go to the even level."""
     return (values / step + offset).round().clamp(0, 2**bits - 1)
 
 

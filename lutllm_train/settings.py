@@ -38,6 +38,7 @@ class Data(Checked):
     sampled_tokens: int = setting(
         0, "Tokens of text, and of chats if it can chat, that the model writes itself."
     )
+    sampled_length: int = setting(128, "Tokens in each of those samples.", low=4)
     sampled_share: float = setting(0.3, "Their share of the batches when there is a source too.", high=1)
     window: int = setting(256, "Tokens in an ordinary sequence.", low=4)
     long_window: int = setting(
@@ -119,6 +120,7 @@ class Machine(Checked):
     )
     micro_tokens: int = setting(2048, "Most tokens in one forward pass; a long sequence is never cut.", low=1)
     gradient_checkpointing: bool = setting(False, "Recompute each layer's activations in the backward pass.")
+    shard: bool = setting(False, "Divide float weights and their optimiser state between the processes.")
     save_seconds: float = setting(300.0, "Time between saves of a training stage's state.")
     keep_stages: bool = setting(True, "Keep every stage's checkpoint, in DIR/stages.")
     log_with: str = setting("none", "An accelerate tracker.", choices=("none", "tensorboard", "wandb"))
@@ -148,5 +150,6 @@ class Recipe(Checked):
         default_factory=lambda: StraightThroughTraining(weight_rate=0.0, gain_rate=0.0)
     )
     joint: StraightThroughTraining = field(default_factory=StraightThroughTraining)
+    blocks: LookupTraining = field(default_factory=lambda: LookupTraining(tokens=0))
     tune: TableTraining = field(default_factory=TableTraining)
     machine: Machine = field(default_factory=Machine)

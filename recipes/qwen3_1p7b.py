@@ -35,6 +35,7 @@ BEST = Recipe(
         source="HuggingFaceFW/fineweb-edu:sample-10BT",
         max_tokens=200 * M,
         sampled_tokens=4 * M,  # FineWeb has no chats, so the model writes some
+        sampled_length=512,
         sampled_share=0.1,
         window=512,
         long_window=4096,

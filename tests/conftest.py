@@ -57,3 +57,11 @@ def converted_folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("converted") / "model"
     save_checkpoint(tiny_integer_model(), tiny_tokenizer(), folder)
     return folder
+
+
+@pytest.fixture(scope="session")
+def trained_folder(tmp_path_factory):
+    """Like `tiny_folder`, but it has learned text such as `text_file`'s."""
+    from tests.tiny import trained_model
+
+    return save_stock(tmp_path_factory.mktemp("trained"), trained_model())

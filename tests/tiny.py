@@ -89,3 +89,36 @@ def tiny_integer_model(family="qwen3", scheme=None, pinned=True, **settings):
     if pinned:
         pin_token(model, 0)
     return randomise_tables(model)
+
+
+def trained_model(steps=150, **settings):
+    """A tiny model that has learned `tiny_text`, so that a conversion has something to lose."""
+    model = tiny_model(**settings).train()
+    ids = torch.tensor(tiny_tokenizer()(tiny_text(seed=1)).input_ids).unfold(0, 48, 1)
+    optimizer, generator = torch.optim.Adam(model.parameters(), 5e-3), torch.Generator().manual_seed(0)
+    for _ in range(steps):
+        batch = torch.nn.functional.pad(ids[torch.randint(len(ids), (6,), generator=generator)], (1, 0))
+        model(batch, labels=batch).loss.backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    return model.eval()
+
+
+# Flags that shrink any recipe to seconds.
+SMALL = {
+    "data-window": 32,
+    "data-long-window": 64,
+    "data-validation-tokens": 1024,
+    "data-sampled-tokens": 0,
+    "data-sampled-length": 32,
+    "precondition-tokens": 512,
+    "precondition-rotation-steps": 10,
+    "calibration-tokens": 2048,
+    "calibration-importance-tokens": 512,
+    "blocks-batch-tokens": 256,
+    "blocks-tokens": 0,
+    "micro-tokens": 128,
+    **{f"{stage}-tokens": 1024 for stage in ("finetune", "centroids", "joint", "tune", "drop-qk-norm")},
+    **{f"{stage}-batch-tokens": 256 for stage in ("finetune", "centroids", "joint", "tune", "drop-qk-norm")},
+}
+SMALL_FLAGS = [f"--{name}={value}" for name, value in SMALL.items()]

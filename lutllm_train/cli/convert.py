@@ -26,6 +26,9 @@ def convert_options(default_recipe: str) -> Callable[[click.Command], click.Comm
             click.Option(
                 ["--from", "start"], metavar="CHECKPOINT", help="Start from this stage's checkpoint."
             ),
+            click.Option(
+                ["--dry-run"], is_flag=True, help="Check all inputs, print each stage's needs, and stop."
+            ),
             *setting_options(),
         ]
         return command
@@ -34,7 +37,7 @@ def convert_options(default_recipe: str) -> Callable[[click.Command], click.Comm
 
 
 def convert(model: str, out: Path, recipe: Recipe, start: str | None, settings: dict[str, Any]) -> bool:
-    """Run the conversion and print its closing table. Returns whether this is the main process."""
+    """Run the conversion and print its closing table. Returns whether this process should go on to use it."""
     with_settings(recipe, settings)  # a wrong value or name is reported before the slow imports
     require_model(model)
 
@@ -43,7 +46,7 @@ def convert(model: str, out: Path, recipe: Recipe, start: str | None, settings: 
     from lutllm_train.model.checkpoint import load_config
     from lutllm_train.model.config import LUTConfig
     from lutllm_train.pipeline.inputs import Inputs
-    from lutllm_train.pipeline.run import run
+    from lutllm_train.pipeline.run import preflight, run
     from lutllm_train.pipeline.scoring import quality_table
     from lutllm_train.stages.published.plan import with_published_stages
 
@@ -58,7 +61,11 @@ def convert(model: str, out: Path, recipe: Recipe, start: str | None, settings: 
         finished = [recipe.stages.index(name) for name in done if name in recipe.stages]
         later = recipe.stages[max(finished, default=-1) + 1 :]
         recipe = replace(recipe, stages=later)
-    folder = run(Inputs.checked(model, start, with_settings(recipe, settings)), out)
+    inputs = Inputs.checked(model, start, with_settings(recipe, settings))
+    if settings.get("dry_run"):
+        Console().print(preflight(inputs, out, inputs.identity()))
+        return False
+    folder = run(inputs, out)
     if folder is not None:
         Console().print(quality_table(folder.scores))
     return folder is not None

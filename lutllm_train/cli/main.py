@@ -9,7 +9,7 @@ import click
 
 from lutllm_train.errors import LutllmError
 
-COMMANDS = ("convert", "eval", "export", "verify", "generate", "latency", "table", "explore")
+COMMANDS = ("convert", "eval", "export", "verify", "generate", "latency", "errors", "table", "explore")
 
 
 class Commands(click.Group):

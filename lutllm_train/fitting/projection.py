@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lutllm_train.errors import LutllmError
 from lutllm_train.fitting.gptvq import gptvq
 from lutllm_train.fitting.least_squares import refit
 from lutllm_train.kernels.centroids import centroid_sums, gather_centroids
@@ -73,9 +74,11 @@ def quantize_weight(
         weight_MD = refit(weight_MD, moments.hessian_DD, moments.cross_MD, damping)
     # Segments that share a codebook are brought to one size; the card's scales undo that.
     size_S = weight_MD.reshape(geometry.segments, -1).square().mean(dim=1).sqrt()
-    size_S = torch.where(size_S > 0, size_S, 1e-20)
+    if not size_S.is_meta and not size_S.isfinite().all():
+        raise LutllmError("its weights came out infinite; try a larger --calibration-damping.")
+    size_M = size_S.repeat_interleave(geometry.segment_rows)
     codebooks, indices = gptvq(
-        weight_MD / size_S.repeat_interleave(geometry.segment_rows)[:, None],
+        weight_MD / size_M.clamp(min=1e-30)[:, None],
         moments.hessian_DD,
         geometry,
         scheme.weight_centroids,
@@ -83,9 +86,7 @@ def quantize_weight(
         iterations=settings.kmeans_iterations,
         codebook_steps=settings.codebook_steps,
         seed=seed,
-        importance_M=None
-        if importance_M is None
-        else importance_M * size_S.repeat_interleave(geometry.segment_rows).square(),
+        importance_M=None if importance_M is None else importance_M * size_M.square(),
     )
     layer = CodebookLinear(geometry, scheme, bias_M is not None).to(weight_MD.device)
     state = {"centroids": moments.centroids_PAV, "codebooks": codebooks, "indices": indices, "scale": size_S}

@@ -19,7 +19,7 @@ def _tiles(layer: CodebookLinear) -> list[slice]:
 
 def _extremes(layer: CodebookLinear) -> tuple[Tensor, Tensor]:
     ranges = torch.stack([torch.stack(list(_entries(layer, tile).aminmax())) for tile in _tiles(layer)])
-    return ranges.min().clamp(max=0), ranges.max().clamp(min=1e-30)
+    return ranges.min().clamp(max=0), ranges.max().clamp(min=1e-12)
 
 
 def minmax_range(layer: CodebookLinear) -> tuple[Tensor, Tensor]:

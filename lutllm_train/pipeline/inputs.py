@@ -32,7 +32,7 @@ from lutllm_train.stages.published.plan import check_plan
 
 logger = logging.getLogger(__name__)
 
-SAMPLED_ROWS = 64  # sequences that are sampled, and saved, together
+SAMPLED_ROWS = 160  # sequences that are sampled, and saved, together
 
 
 def _fingerprint(name: str) -> str:
@@ -73,6 +73,8 @@ class Inputs:
             )
         check_order(recipe.stages, form)
         check_plan(config, recipe)
+        if recipe.machine.shard and recipe.target == "published":
+            raise LutllmError("--shard is for models larger than the published kernel holds; leave it out.")
         inputs = cls(model, start, recipe, config, load_tokenizer(model))
         inputs._check_data()
         if len(inputs.tokenizer) > config.vocab_size:
@@ -130,19 +132,22 @@ class Inputs:
         self, folder: Path, original: Callable[[], LUTForCausalLM], accelerator: Accelerator, first: int
     ) -> Tokens:
         data, starts = self.recipe.data, openings(self.tokenizer, first)
-        total_rows = math.ceil(data.sampled_tokens / data.window)
+        least = 0 if data.source else self.recipe.calibration.tokens + data.validation_tokens
+        total_rows = math.ceil(max(data.sampled_tokens, least) / data.sampled_length)
         parts = len(starts) * math.ceil(total_rows / SAMPLED_ROWS / len(starts))
         rows = math.ceil(total_rows / parts)
         paths = [folder / f"{part}.safetensors" for part in range(parts)]
         mine = range(parts)[accelerator.process_index :: accelerator.num_processes]
         if todo := [part for part in mine if not paths[part].exists()]:
-            size = len(todo) * rows * data.window
+            size = len(todo) * rows * data.sampled_length
             with tqdm(
                 desc="sampling", total=size, unit="token", disable=not accelerator.is_main_process
             ) as bar:
                 for part in todo:
                     seed = self.recipe.seed * 2**20 + part
-                    ids = sample(original(), starts[part % len(starts)], rows, data.window, seed, bar.update)
+                    ids = sample(
+                        original(), starts[part % len(starts)], rows, data.sampled_length, seed, bar.update
+                    )
                     write_tensors(paths[part], {"ids": ids.int()})
         accelerator.wait_for_everyone()
         ids = (

@@ -10,9 +10,12 @@ from dataclasses import asdict
 from datetime import timedelta
 from functools import cache
 from pathlib import Path
+from typing import Any
 
+import psutil
 import torch
 from accelerate import Accelerator, InitProcessGroupKwargs
+from rich.table import Table
 
 from lutllm_train.data.corpus import Corpus
 from lutllm_train.errors import LutllmError
@@ -20,6 +23,7 @@ from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.checkpoint import load_model, save_checkpoint
 from lutllm_train.model.forms import adopt_scheme, thaw_tables
 from lutllm_train.model.importer import import_model
+from lutllm_train.pipeline.estimate import check_disk, disk_bytes, estimate, needs_table
 from lutllm_train.pipeline.folder import RunFolder, flatten
 from lutllm_train.pipeline.inputs import Inputs
 from lutllm_train.pipeline.scoring import Reading, report_stage
@@ -63,13 +67,29 @@ def start_processes(recipe: Recipe, out: Path) -> Accelerator:
     return accelerator
 
 
+def preflight(inputs: Inputs, out: Path, identity: dict[str, Any]) -> Table:
+    """The last checks before anything is written. Returns the stages' needs."""
+    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    needs = estimate(inputs.config, inputs.recipe, device, int(os.environ.get("WORLD_SIZE", 1)))
+    logger.info(target_notice(inputs.recipe))
+    RunFolder(out).check(identity)
+    check_disk(out, disk_bytes(needs, inputs.recipe))
+    have = torch.cuda.mem_get_info()[1] if device.type == "cuda" else psutil.virtual_memory().total
+    if (largest := max(needs, key=lambda need: need.memory_bytes)).memory_bytes > have:
+        logger.warning(
+            "WARNING: stage %s may need %.0f GB of the %.0f GB here. Try --gradient-checkpointing, a smaller "
+            "--micro-tokens or --data-long-window, or --shard.",
+            *(largest.stage, largest.memory_bytes / 1e9, have / 1e9),
+        )
+    return needs_table(needs, inputs.recipe, device)
+
+
 def run(inputs: Inputs, out: Path) -> RunFolder | None:
     """Convert into `out`. Returns the folder in the main process, and None in any other."""
     folder, identity, recipe = RunFolder(out), inputs.identity(), inputs.recipe
     accelerator = start_processes(recipe, out)
-    logger.info(target_notice(recipe))
     if accelerator.is_main_process:
-        folder.check(identity)  # before the lock, which is a file too
+        preflight(inputs, out, identity)
     with folder.claim(identity) if accelerator.is_main_process else nullcontext():
         accelerator.wait_for_everyone()
         done = list(folder.scores)
@@ -91,6 +111,9 @@ def _original(
     inputs: Inputs, device: torch.device, dtype: torch.dtype, pinned: int | None = None
 ) -> LUTForCausalLM:
     model = import_model(load_model(inputs.model, dtype="auto"), inputs.recipe.scheme, dtype).to(device)
+    for name, parameter in model.named_parameters():
+        if not parameter.sum(dtype=torch.float32).isfinite():
+            raise LutllmError(f"{inputs.model} holds NaN or infinity in {name}; restore it from its source.")
     if pinned is not None:
         pin_token(model, pinned)
     return model.requires_grad_(False)

@@ -14,8 +14,9 @@ from lutllm_train.kernels.centroids import code_counts
 from lutllm_train.layers.activation_codebook import fit_centroids
 from lutllm_train.layers.codebook import CodebookLinear
 from lutllm_train.layers.lut_linear import LUTLinear
-from lutllm_train.model.block import empty_projection
+from lutllm_train.model.block import Block, empty_projection
 from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.training.blockwise import tune_block
 from lutllm_train.training.job import Job
 from lutllm_train.training.layerwise import (
     CONVERTED,
@@ -71,7 +72,11 @@ def fit(model: LUTForCausalLM, job: Job) -> None:
         return layer.to_integer()
 
     with closing(Activations(model, job, with_reference=True)) as activations:
-        replace_projections(activations, "integer", replace)
+
+        def refine(block: Block) -> None:
+            tune_block(block, activations, importance.get((block.index, "down")))
+
+        replace_projections(activations, "integer", replace, refine if job.recipe.blocks.tokens else None)
         if settings.refit_head and model.head_transform is not None:
             _refit_head(model.head_transform.weight, activations)
 
@@ -119,7 +124,7 @@ def _refit_head(transform: Tensor, activations: Activations) -> None:
     model, job = activations.model, activations.job
     hessian, cross = torch.zeros_like(transform), torch.zeros_like(transform)
     for index in activations.indices:
-        real = activations.spool["real", index].flatten()
+        real = activations.real(index)
         have, want = (
             model.norm(activations.hidden(stream, index)[real]) for stream in (CONVERTED, REFERENCE)
         )

@@ -1,39 +1,22 @@
 """The stages that take gradient steps on the whole model."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.forms import freeze_tables, thaw_tables
-from lutllm_train.settings import LookupTraining, StraightThroughTraining, Training
+from lutllm_train.settings import StraightThroughTraining
 from lutllm_train.training.job import Job
-from lutllm_train.training.loop import Upkeep, train
+from lutllm_train.training.loop import train
+from lutllm_train.training.rates import learning_rates
 from lutllm_train.training.reassignment import Reassignment
 from lutllm_train.training.reseeding import Reseeding
-
-
-def learning_rates(model: LUTForCausalLM, settings: Training) -> dict[nn.Parameter, float]:
-    """Each parameter's rate. The embedding and the head stay as they are."""
-    rates = {}
-    for name, parameter in model.named_parameters():
-        module, kind = ["", *name.split(".")][-2:]
-        if module in ("embed_tokens", "lm_head") or kind == "pinned_output":
-            continue
-        if model.config.target == "published" and module.endswith("norm"):
-            continue  # that kernel has one norm weight for all
-        if kind == "centroids":
-            assert isinstance(settings, LookupTraining)
-            rates[parameter] = settings.centroid_rate
-        elif parameter.ndim > 1:
-            rates[parameter] = settings.weight_rate
-        else:
-            rates[parameter] = settings.gain_rate
-    return rates
+from lutllm_train.training.state import Upkeep
 
 
 def finetune(model: LUTForCausalLM, job: Job) -> None:
     """Train the float model, on labelled data for example."""
-    train(model, job, job.recipe.finetune, learning_rates(model, job.recipe.finetune))
+    train(model, job, job.recipe.finetune, learning_rates(model, model.config, job.recipe.finetune))
 
 
 def centroids(model: LUTForCausalLM, job: Job) -> None:
@@ -50,7 +33,7 @@ def tune(model: LUTForCausalLM, job: Job) -> None:
     """Stage 6: train codebooks, scales and the host's constants, with the integer tables in the forward pass."""
     thaw_tables(model)
     settings = job.recipe.tune
-    rates = learning_rates(model, settings)
+    rates = learning_rates(model, model.config, settings)
     upkeep: list[Upkeep] = [Reseeding(model, job)]
     if settings.index_rate:
         upkeep.append(Reassignment(model))
@@ -68,7 +51,7 @@ def _train_straight_through(model: LUTForCausalLM, job: Job, settings: StraightT
     def penalty() -> Tensor:
         return settings.reconstruction * torch.stack([layer.reconstruction_loss for layer in layers]).mean()
 
-    rates, upkeep = learning_rates(model, settings), [Reseeding(model, job)]
+    rates, upkeep = learning_rates(model, model.config, settings), [Reseeding(model, job)]
     train(model, job, settings, rates, penalty=penalty if settings.reconstruction else None, upkeep=upkeep)
     for layer in layers:
         layer.track_reconstruction, layer.reconstruction_loss, layer.usage = False, None, None

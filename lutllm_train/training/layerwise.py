@@ -30,7 +30,7 @@ class Activations:
     def __init__(self, model: LUTForCausalLM, job: Job, with_reference: bool) -> None:
         settings = job.recipe.calibration
         self.model, self.job, self.with_reference = model, job, with_reference
-        self.plan = job.plan(settings.tokens, job.recipe.machine.micro_tokens)
+        self.plan = job.plan(settings.tokens, job.recipe.blocks.batch_tokens)
         self.indices = range(len(self.plan))[job.rank :: job.processes]
         self.spool = Spool(settings.memory_mb << 20, job.progress, job.device)
         for index in self.indices:
@@ -43,12 +43,26 @@ class Activations:
         batch, length = self.spool["real", index].shape
         return self.model.positions(torch.arange(length, device=self.job.device)[None], batch)
 
+    def real(self, index: int) -> Tensor:
+        """Which of a batch's flattened tokens are not padding."""
+        return self.spool["real", index].flatten()
+
+    def block_input(self, index: int) -> Tensor:
+        return self.spool["block input", index]
+
     def enter(self, block: Block) -> None:
         for index in self.indices:
+            self.spool["block input", index] = self.hidden(CONVERTED, index)
             for stream in (CONVERTED, REFERENCE)[: 1 + self.with_reference]:
-                self.spool[stream, "x", index] = block.enter(self.spool[stream, "hidden", index]).to(
-                    self.job.dtype
-                )
+                self.spool[stream, "x", index] = block.enter(self.hidden(stream, index)).to(self.job.dtype)
+
+    def run_again(self, block: Block) -> None:
+        """Take the converted stream through the whole block once more, by the very same steps."""
+        for index in self.indices:
+            self.spool[CONVERTED, "hidden", index] = hidden = self.block_input(index)
+            self.spool[CONVERTED, "x", index] = block.enter(hidden).to(self.job.dtype)
+        for name in PROJECTIONS:
+            self.advance(CONVERTED, block, name)
 
     def advance(self, stream: str, block: Block, name: str) -> None:
         """Take one stream through the block's projection `name`, as it is now."""
@@ -66,7 +80,7 @@ class Activations:
 
     def inputs(self, index: int, name: str) -> tuple[Tensor, Tensor]:
         """The converted stream's input to the projection, and how much each token counts."""
-        x, weights = self.spool[CONVERTED, "x", index], self.spool["real", index].flatten().float()
+        x, weights = self.spool[CONVERTED, "x", index], self.real(index).float()
         if len(x) > len(weights):
             weights = torch.cat([weights, PINNED_WEIGHT * weights.sum()[None]])
         return x, weights
@@ -130,31 +144,39 @@ class Site:
 
 
 @torch.no_grad()
-def replace_projections(activations: Activations, form: str, replace: Callable[[Site], nn.Module]) -> None:
-    """Give the model `form` by calling `replace` on every projection. Each finished layer is saved."""
+def replace_projections(
+    activations: Activations,
+    form: str,
+    replace: Callable[[Site], nn.Module],
+    refine: Callable[[Block], None] | None = None,
+) -> None:
+    """Give the model `form` by calling `replace` on each projection, then `refine` on its block.
+
+    Each finished block is saved, and a later call only replays it.
+    """
     model, job = activations.model, activations.job
     paths = [job.progress / f"layer_{block.index}.safetensors" for block in model.blocks]
-    saved = job.total(torch.tensor([path.exists() and job.is_main for path in paths]).int().to(job.device))
-    for block, path, resumed in zip(
-        tqdm(model.blocks, job.stage, unit="layer", disable=not job.is_main),
-        paths,
-        saved.tolist(),
-        strict=True,
-    ):
-        finished = nn.ModuleDict()
-        if resumed:
-            finished.update({name: empty_projection(model.config, name, form) for name in PROJECTIONS})
-            finished.to(job.device).load_state_dict(read_tensors(path))
+    saved = job.total(
+        torch.tensor([path.exists() and job.is_main for path in paths]).int().to(job.device)
+    ).tolist()
+    for block in tqdm(model.blocks, job.stage, unit="layer", disable=not job.is_main):
         activations.enter(block)
         for name in PROJECTIONS:
             if activations.with_reference:
                 activations.advance(REFERENCE, block, name)
-            if not resumed:
-                finished[name] = _replacement(Site(block, name, activations, job), replace)
-            setattr(block, name, finished[name].eval().requires_grad_(False))
-            activations.advance(CONVERTED, block, name)
-        if job.is_main and not resumed:
-            write_tensors(path, finished.state_dict())
+            if not saved[block.index]:
+                setattr(block, name, _replacement(Site(block, name, activations, job), replace))
+                activations.advance(CONVERTED, block, name)
+        if saved[block.index]:
+            for name in PROJECTIONS:
+                setattr(block, name, empty_projection(model.config, name, form).to(job.device))
+            block.eval().requires_grad_(False).load_state_dict(read_tensors(paths[block.index]))
+        elif refine:
+            refine(block)
+        if saved[block.index] or refine:
+            activations.run_again(block)
+        if job.is_main and not saved[block.index]:
+            write_tensors(paths[block.index], block.state_dict())
     model.config.form = form
 
 
@@ -167,4 +189,4 @@ def _replacement(site: Site, replace: Callable[[Site], nn.Module]) -> nn.Module:
     # Every process does the same fit, so none waits long; this removes any difference in rounding.
     if site.job.processes > 1:
         broadcast(list(layer.state_dict().values()))
-    return layer
+    return layer.eval().requires_grad_(False)

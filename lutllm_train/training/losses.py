@@ -8,8 +8,11 @@ from torch import Tensor
 from lutllm_train.data.corpus import Batch
 from lutllm_train.model.causal_lm import LUTForCausalLM
 
-_CHUNK_LOGITS = {"cpu": 2**23, "cuda": 2**27}
 NO_LABEL = -1
+
+
+def chunk_logits(device: torch.device) -> int:
+    return 2**23 if device.type == "cpu" else 2**27
 
 
 def head_inputs(model: LUTForCausalLM, ids: Tensor) -> Tensor:
@@ -36,7 +39,7 @@ class _HeadLoss(torch.autograd.Function):
         label_weight: float,
     ) -> Tensor:
         loss, grads = inputs_TH.new_zeros((), dtype=torch.float32), []
-        size = max(1, _CHUNK_LOGITS.get(inputs_TH.device.type, 2**27) // len(head_VH))
+        size = max(1, chunk_logits(inputs_TH.device) // len(head_VH))
         for chunk in (slice(first, first + size) for first in range(0, len(inputs_TH), size)):
             log_p = (inputs_TH[chunk].to(head_VH.dtype) @ head_VH.T).log_softmax(-1, dtype=torch.float32)
             label = labels_T[chunk, None].clamp(min=0)

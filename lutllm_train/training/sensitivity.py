@@ -21,12 +21,12 @@ Observer = Callable[
     [Site, Tensor, Tensor, Tensor], None
 ]  # with inputs, their gradients, the outputs' gradients
 
-_BATCH_TOKENS = 512  # the backward pass holds all layers' activations
+BATCH_TOKENS = 512  # the backward pass holds all layers' activations
 
 
 def observe_gradients(model: LUTForCausalLM, job: Job, tokens: int, observe: Observer) -> None:
     """Call `observe` for each projection on each of this process's batches, with FP32 rows of real tokens."""
-    plan = job.corpus.plan(tokens, _BATCH_TOKENS, f"{job.recipe.seed}/{job.stage}/gradients", long=False)
+    plan = job.corpus.plan(tokens, BATCH_TOKENS, f"{job.recipe.seed}/{job.stage}/gradients", long=False)
     for index in range(len(plan))[job.rank :: job.processes]:
         batch = job.batch(plan[index], model)
         hooks = [

@@ -1,0 +1,95 @@
+"""Where a converted model's error comes from: activation codebooks, weight codebooks or tables."""
+
+from collections import defaultdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from rich.table import Table
+from torch import Tensor
+from tqdm import tqdm
+
+from lutllm_train.errors import LutllmError
+from lutllm_train.kernels.centroids import gather_centroids
+from lutllm_train.layers.codebook import CodebookLinear
+from lutllm_train.layers.integer import IntegerLinear
+from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.scheme import PROJECTIONS
+
+SOURCES = ("activations", "weights", "tables")
+Report = dict[
+    str, list[dict[str, float]]
+]  # by projection, then layer: each source's signal-to-noise ratio in dB
+
+
+def _powers(layer: Any, weight_MD: Tensor, x_TD: Tensor) -> Tensor:
+    """The exact output's power, then that of what each source adds to the output before it."""
+    width = layer.in_features
+    codebook = CodebookLinear.from_integer(layer) if isinstance(layer, IntegerLinear) else layer
+    quantized_TD = gather_centroids(layer.codes(x_TD), layer.centroids, torch.float32)[:, :width]
+    outputs = [x_TD @ weight_MD.T, quantized_TD @ weight_MD.T]
+    outputs.append(quantized_TD @ codebook.dense_weight()[:, :width].T)
+    outputs.append(
+        layer(x_TD) - (0 if layer.bias is None else layer.bias) if codebook.rounded else outputs[-1]
+    )
+    return (
+        torch.stack(outputs).diff(dim=0, prepend=torch.zeros_like(outputs[0])[None]).square().sum(dim=(1, 2))
+    )
+
+
+@torch.no_grad()
+def error_report(model: LUTForCausalLM, reference: LUTForCausalLM, windows_NT: Tensor) -> Report:
+    """Each projection by itself, on the inputs that it has in `reference`, a float model in the same basis."""
+    if model.config.form not in ("codebook", "integer") or reference.config.form not in ("dense", "lut"):
+        raise LutllmError(
+            "The report compares a model that has weight codebooks with an earlier, float stage of it."
+        )
+    if not torch.equal(model.embed_tokens.weight, reference.embed_tokens.weight):
+        raise LutllmError("The reference is in another basis; name the last float stage of the same run.")
+    powers: dict[tuple[str, int], Tensor] = defaultdict(lambda: torch.zeros(4, device=model.device))
+
+    def record(name: str, index: int, layer: Any, inputs: tuple[Tensor]) -> None:
+        powers[name, index] += _powers(getattr(model.layers[index], name), layer.weight, inputs[0])
+
+    hooks = [
+        layer.register_forward_pre_hook(partial(record, name, block.index))
+        for block, name, layer in reference.projections()
+    ]
+    for window in tqdm(windows_NT.to(model.device), "measuring", leave=False):
+        reference(window[None], logits_to_keep=1, use_cache=False)
+    for hook in hooks:
+        hook.remove()
+
+    def decibels(signal: Tensor, *noises: Tensor) -> dict[str, float]:
+        return {
+            source: float(10 * (signal / noise).log10())
+            for source, noise in zip(SOURCES, noises, strict=True)
+            if noise > 0
+        }
+
+    return {name: [decibels(*powers[name, block.index]) for block in model.blocks] for name in PROJECTIONS}
+
+
+def report_table(report: Report) -> Table:
+    table = Table(
+        "layer", *report, title="Signal to noise in dB, lower is worse", caption=" / ".join(SOURCES)
+    )
+    for index, layer in enumerate(zip(*report.values(), strict=True)):
+        table.add_row(str(index), *(" / ".join(f"{ratio:.0f}" for ratio in cell.values()) for cell in layer))
+    return table
+
+
+def plot_report(report: Report, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    panels = figure.subplots(1, len(report), sharey=True)
+    for panel, (name, layers) in zip(panels, report.items(), strict=True):
+        for source in SOURCES:
+            panel.plot([layer.get(source, torch.nan) for layer in layers], marker=".", label=source)
+        panel.set(title=name, xlabel="layer")
+        panel.grid(alpha=0.3)
+    panels[0].set(ylabel="signal to noise, dB (lower is worse)", ylim=(0, None))
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", title="error from")
+    figure.savefig(path, dpi=100)

@@ -1,0 +1,57 @@
+"""`lutllm errors`."""
+
+import json
+from pathlib import Path
+
+import click
+
+from lutllm_train.errors import LutllmError
+from lutllm_train.files import read_json
+
+
+def last_float_stage(folder: Path) -> Path:
+    """Among the checkpoints of the run that `folder` is, or is a stage of."""
+    for stage in reversed(read_json(folder / "config.json").get("stages") or ()):
+        for candidate in (folder / "stages" / stage, folder.parent / stage):
+            config = candidate / "config.json"
+            if config.exists() and read_json(config).get("form") in ("dense", "lut"):
+                return candidate
+    raise LutllmError(f"{folder} has no float stage's checkpoint beside it; name one with --reference.")
+
+
+@click.command("errors")
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.option("--text", required=True, help="A file, a folder or a hub data set.")
+@click.option(
+    "--reference", type=click.Path(path_type=Path), help="A float stage of the run; by default its last."
+)
+@click.option("--limit", default=4, show_default=True, type=click.IntRange(1), help="Windows of 256 tokens.")
+@click.option(
+    "--plot", type=click.Path(dir_okay=False, path_type=Path), help="Also draw it, in this image file."
+)
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def command(
+    folder: Path, text: str, reference: Path | None, limit: int, plot: Path | None, as_json: bool
+) -> None:
+    """Show where each projection's error comes from: activation codebooks, weight codebooks or tables."""
+    reference = reference or last_float_stage(folder)
+
+    from rich.console import Console
+
+    from lutllm_train.data.documents import read_documents
+    from lutllm_train.eval.error_report import error_report, plot_report, report_table
+    from lutllm_train.eval.perplexity import text_windows
+    from lutllm_train.model.causal_lm import LUTForCausalLM
+    from lutllm_train.model.checkpoint import load_model, load_tokenizer
+
+    windows = text_windows(read_documents(text), load_tokenizer(folder), 256, limit)
+    model, earlier = load_model(folder), load_model(reference)
+    if not isinstance(model, LUTForCausalLM) or not isinstance(earlier, LUTForCausalLM):
+        raise LutllmError("Both models must be checkpoints of `lutllm convert`; see DIR/stages.")
+    report = error_report(model, earlier, windows)
+    if as_json:
+        click.echo(json.dumps(report))
+    else:
+        Console().print(report_table(report))
+    if plot:
+        plot_report(report, plot)

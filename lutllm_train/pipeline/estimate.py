@@ -1,0 +1,158 @@
+"""What a run will need, from the shapes alone. docs/scale.md compares it with measured peaks."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from rich.table import Table
+
+from lutllm_train.errors import LutllmError
+from lutllm_train.model.config import LUTConfig
+from lutllm_train.pipeline.stages import STAGES
+from lutllm_train.scheme import PROJECTIONS
+from lutllm_train.settings import Recipe, Training
+from lutllm_train.training.job import matmul_dtype
+from lutllm_train.training.losses import chunk_logits
+from lutllm_train.training.sensitivity import BATCH_TOKENS
+
+RUNTIME_BYTES = 1.0e9  # the interpreter and its libraries, or a GPU's context and workspaces
+FLOAT = 4
+
+
+@dataclass(frozen=True)
+class Need:
+    stage: str
+    tokens: int
+    memory_bytes: float
+    disk_bytes: float  # its checkpoint
+    scratch_bytes: float  # on disk while it runs
+
+
+class Sizes:
+    """Counts of elements in a model."""
+
+    def __init__(self, config: LUTConfig, recipe: Recipe) -> None:
+        self.config, self.scheme, layers = config, recipe.scheme, config.num_hidden_layers
+        shapes = [config.geometry(name) for name in PROJECTIONS]
+        self.weights = layers * sum(g.in_features * g.out_features for g in shapes)
+        self.head = config.vocab_size * config.hidden_size
+        self.host = self.head * (2 - config.tie_word_embeddings)
+        self.centroids = layers * sum(g.in_features for g in shapes) * self.scheme.activation_centroids
+        self.codebooks = layers * sum(g.in_features * g.groups for g in shapes) * self.scheme.weight_centroids
+        self.tables = layers * sum(g.slices * g.groups for g in shapes)
+        self.widest = max(g.in_features for g in shapes)
+        self.largest = max(g.in_features * g.out_features for g in shapes)
+        # What a layer keeps of one token for the backward pass: the projections' ends, and what lies between.
+        self.layer_activations = (
+            sum(g.in_features + g.out_features for g in shapes)
+            + config.intermediate_size
+            + 4 * config.hidden_size
+        )
+
+    def model_bytes(self, form: str) -> float:
+        scheme = self.scheme
+        table_bits = scheme.activation_centroids * scheme.weight_centroids * scheme.table_bits
+        return FLOAT * self.host + {
+            "dense": FLOAT * self.weights,
+            "integer": FLOAT * (self.centroids + self.codebooks)
+            + self.tables * (table_bits + scheme.group_size * scheme.index_bits) / 8,
+            "codebook": FLOAT * (self.centroids + self.codebooks) + self.weights / scheme.vector_length,
+        }.get(form, FLOAT * (self.weights + self.centroids))
+
+
+def estimate(config: LUTConfig, recipe: Recipe, device: torch.device, processes: int = 1) -> list[Need]:
+    """For one process of `processes`."""
+    sizes, form, needs = Sizes(config, recipe), config.form, []
+    width = matmul_dtype(recipe.machine.precision, device).itemsize
+    logits = 5 * FLOAT * chunk_logits(device)
+    gradients = logits + BATCH_TOKENS * config.num_hidden_layers * sizes.layer_activations * width
+    gradients += (width < FLOAT) * width * (sizes.weights + sizes.head)  # autocast's copies
+    for name in recipe.stages:
+        settings, tokens, working, scratch = getattr(recipe, name, None), 0, 0.0, 0.0
+        if isinstance(settings, Training):
+            tokens = settings.tokens
+            trained, working = _training(sizes, recipe, name, settings, width, processes)
+            working, scratch = working + logits, 6 * FLOAT * trained  # the state, and its successor
+        elif name == "precondition":
+            tokens = recipe.precondition.tokens
+            working = gradients + 4 * FLOAT * config.num_hidden_layers * config.hidden_size**2
+        elif name not in ("round", "reconstruct"):
+            tokens = recipe.calibration.tokens
+            spooled, working = _walk(sizes, recipe, name == "fit", width, processes)
+            working = max(working, gradients * (name == "fit" and recipe.calibration.importance_tokens > 0))
+            scratch = spooled + sizes.model_bytes(STAGES[name].gives)
+        memory = RUNTIME_BYTES + sizes.model_bytes(form) + working
+        form = STAGES[name].gives
+        needs.append(Need(name, tokens, memory, sizes.model_bytes(form), scratch))
+    return needs
+
+
+def _training(
+    sizes: Sizes, recipe: Recipe, stage: str, settings: Training, width: int, processes: int
+) -> tuple[float, float]:
+    """The number of trained parameters, and the bytes needed beside the model."""
+    config, machine, data = sizes.config, recipe.machine, recipe.data
+    trained = sizes.centroids + (sizes.codebooks if stage == "tune" else 0)
+    latent = sizes.weights * (stage == "tune" and recipe.tune.index_rate > 0)
+    weights = sizes.weights * (stage != "tune" and settings.weight_rate > 0)
+    state = FLOAT * (3 * trained + 4 * latent + 3 * weights / (processes if machine.shard else 1))
+    teacher = width * (sizes.weights + sizes.host) * (recipe.loss != "task")
+    tokens = max(min(machine.micro_tokens, settings.batch_tokens), data.long_window * (data.long_share > 0))
+    layers = config.num_hidden_layers
+    kept_layers = 2 if machine.gradient_checkpointing else layers
+    activations = tokens * (
+        kept_layers * sizes.layer_activations * width + layers * config.hidden_size * FLOAT
+    )
+    # A layer in `tune` decodes its weight and keeps it; under autocast the others keep a cast of theirs.
+    copies = (
+        sizes.weights * kept_layers / layers * (FLOAT + width if stage == "tune" else width * (width < FLOAT))
+    )
+    return trained + latent + weights, state + teacher + activations + copies + width * sizes.head * (
+        width < FLOAT
+    )
+
+
+def _walk(
+    sizes: Sizes, recipe: Recipe, with_reference: bool, width: int, processes: int
+) -> tuple[float, float]:
+    """The bytes of activations that go to disk, and the bytes needed beside the model."""
+    settings, hidden = recipe.calibration, sizes.config.hidden_size
+    per_token = (1 + with_reference) * (FLOAT * hidden + width * sizes.widest) + (FLOAT + width) * hidden
+    activations = per_token * settings.tokens / processes
+    in_memory = min(activations, settings.memory_mb * 2**20)
+    samples = 3 * FLOAT * min(settings.kmeans_tokens, settings.tokens) * sizes.widest
+    matrices = FLOAT * (7 * sizes.widest**2 + 6 * sizes.largest)
+    return (activations - in_memory) * processes, in_memory + max(samples, matrices)
+
+
+def disk_bytes(needs: list[Need], recipe: Recipe) -> float:
+    checkpoints = [need.disk_bytes for need in needs]
+    kept = sum(checkpoints) if recipe.machine.keep_stages else sum(sorted(checkpoints)[-2:])
+    return (
+        kept
+        + max(need.scratch_bytes for need in needs)
+        + 4 * recipe.data.max_tokens * bool(recipe.data.source)
+    )
+
+
+def check_disk(out: Path, needed_bytes: float) -> None:
+    """What a resumed run has already written counts as room."""
+    existing = next(folder for folder in (out.absolute(), *out.absolute().parents) if folder.exists())
+    written = sum(file.stat().st_size for file in out.rglob("*") if file.is_file())
+    if (free := shutil.disk_usage(existing).free) + written < needed_bytes:
+        raise LutllmError(
+            f"The run needs about {needed_bytes / 1e9:.1f} GB in {out}, and {free / 1e9:.1f} GB are free; "
+            "make room, or use --no-keep-stages."
+        )
+
+
+def needs_table(needs: list[Need], recipe: Recipe, device: torch.device) -> Table:
+    title = f"Estimated needs on {device.type}, for each process"
+    caption = f"Disk: {disk_bytes(needs, recipe) / 1e9:.1f} GB in all"
+    table = Table("stage", "tokens", "memory, GB", "checkpoint, GB", title=title, caption=caption)
+    for need in needs:
+        table.add_row(
+            need.stage, f"{need.tokens:,}", f"{need.memory_bytes / 1e9:.1f}", f"{need.disk_bytes / 1e9:.1f}"
+        )
+    return table

@@ -1,0 +1,23 @@
+"""Which learning rate each parameter takes."""
+
+from torch import nn
+
+from lutllm_train.model.config import LUTConfig
+from lutllm_train.settings import LookupTraining, Training
+
+
+def learning_rates(module: nn.Module, config: LUTConfig, settings: Training) -> dict[nn.Parameter, float]:
+    """For a model or one of its blocks. The embedding and the head stay as they are."""
+    rates = {}
+    for name, parameter in module.named_parameters():
+        owner, kind = ["", *name.split(".")][-2:]
+        if owner in ("embed_tokens", "lm_head") or kind == "pinned_output":
+            continue
+        if config.target == "published" and owner.endswith("norm"):
+            continue  # that kernel has one norm weight for all
+        if kind == "centroids":
+            assert isinstance(settings, LookupTraining)
+            rates[parameter] = settings.centroid_rate
+        else:
+            rates[parameter] = settings.weight_rate if parameter.ndim > 1 else settings.gain_rate
+    return rates

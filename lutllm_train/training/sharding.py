@@ -1,0 +1,57 @@
+"""Float weights, their gradients and their optimiser state, divided between the processes by `fully_shard`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import DTensor, distribute_tensor
+
+from lutllm_train.model.block import Block
+from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.scheme import PROJECTIONS
+from lutllm_train.training.job import Job
+
+
+@contextmanager
+def sharded(model: LUTForCausalLM, job: Job) -> Iterator[None]:
+    """Everything but the projections' weights is small and stays whole: see `average_whole_gradients`."""
+    mesh = init_device_mesh(job.device.type, (job.processes,))
+    large = {f"{name}.weight" for name in PROJECTIONS}
+    for block in model.blocks:
+        small = {parameter for name, parameter in block.named_parameters() if name not in large}
+        fully_shard(block, mesh=mesh, reshard_after_forward=True, ignored_params=small)
+    yield
+    for block in model.blocks:  # `fully_shard` cannot be undone, so each block is built anew
+        with torch.device("meta"):
+            plain = Block(model.config, block.index)
+        plain.load_state_dict(
+            {name: whole(tensor) for name, tensor in block.state_dict().items()}, assign=True
+        )
+        model.layers[block.index] = plain
+
+
+def average_whole_gradients(model: LUTForCausalLM, job: Job) -> None:
+    for parameter in model.parameters():
+        if parameter.grad is not None and not isinstance(parameter, DTensor):
+            parameter.grad = job.total(parameter.grad) / job.processes
+
+
+def whole(tensor: Tensor) -> Tensor:
+    """Every process must call this together."""
+    return tensor.full_tensor() if isinstance(tensor, DTensor) else tensor
+
+
+def local(tensor: Tensor) -> Tensor:
+    return tensor.to_local() if isinstance(tensor, DTensor) else tensor
+
+
+def fill(tensor: Tensor, value: Tensor) -> None:
+    """Set `tensor`, or this process's part of it, from the whole `value`."""
+    if isinstance(tensor, DTensor):
+        value = distribute_tensor(
+            value.to(tensor.device), tensor.device_mesh, tensor.placements, src_data_rank=None
+        )
+    tensor.copy_(value)

@@ -1,0 +1,151 @@
+import logging
+
+import pytest
+import torch
+from transformers import AutoModelForCausalLM
+
+import lutllm_train
+from lutllm_train import LutllmError
+from lutllm_train.model.checkpoint import load_model
+from lutllm_train.pipeline.scoring import report_stage
+from tests.conftest import save_stock
+from tests.tiny import tiny_model, tiny_text, tiny_tokenizer
+
+FAMILIES = [
+    ("qwen3", {}),
+    ("qwen2", {"tie_word_embeddings": False}),
+    ("llama", {"attention_bias": True, "mlp_bias": True, "intermediate_size": 97}),
+    ("mistral", {"sliding_window": 9}),
+]
+
+
+@pytest.fixture(scope="module")
+def paper(convert, tmp_path_factory):
+    out = tmp_path_factory.mktemp("paper")
+    return out, convert(out, "--recipe", "paper")
+
+
+def weights(folder):
+    return (folder / "model.safetensors").read_bytes()
+
+
+@pytest.mark.parametrize(("family", "settings"), FAMILIES)
+@torch.no_grad()
+def test_stage_0_leaves_the_logits_alone(convert, tmp_path, family, settings):
+    stock = tiny_model(family, **settings)
+    convert(
+        tmp_path / "out",
+        "--stages",
+        "precondition",
+        "--no-precondition-pin",
+        model=save_stock(tmp_path / "in", stock),
+    )
+    model, ids = load_model(tmp_path / "out"), torch.randint(257, (2, 30))
+    assert not torch.allclose(model.embed_tokens.weight, stock.model.embed_tokens.weight, atol=0.01)
+    assert (model.lm_head.weight is model.embed_tokens.weight) == stock.config.tie_word_embeddings
+    torch.testing.assert_close(model(ids).logits, stock(ids).logits, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("family", "settings", "dtype"),
+    [(*FAMILIES[1], torch.float16), (*FAMILIES[2], torch.bfloat16), (*FAMILIES[3], torch.float32)],
+)
+def test_every_family_converts_from_sharded_files_of_any_precision(
+    convert, tmp_path, family, settings, dtype
+):
+    tiny_model(family, **settings).to(dtype).save_pretrained(tmp_path / "in", max_shard_size="60KB")
+    tiny_tokenizer().save_pretrained(tmp_path / "in")
+    scores = convert(tmp_path / "out", "--recipe", "best", "--gradient-checkpointing", model=tmp_path / "in")
+    assert scores["precondition"]["kl"] < 1e-5 < scores["tune"]["kl"] < 0.1
+
+
+def test_the_papers_stages_each_leave_a_model_that_loads(paper):
+    out, scores = paper
+    forms = {stage: load_model(out / "stages" / stage).config.form for stage in scores}
+    assert forms == {
+        "kmeans": "lut",
+        "centroids": "lut",
+        "joint": "lut",
+        "round": "rounded_lut",
+        "reconstruct": "lut",
+        "gptvq": "codebook",
+        "tables": "integer",
+    }
+    assert scores["joint"]["kl"] < scores["kmeans"]["kl"] < scores["gptvq"]["kl"]
+    assert scores["reconstruct"]["kl"] == pytest.approx(scores["joint"]["kl"], rel=0.2)
+    assert AutoModelForCausalLM.from_pretrained(out).config.stages == list(scores)
+
+
+def test_centroid_training_leaves_the_weights_frozen(paper):
+    before, after = (
+        load_model(paper[0] / "stages" / stage).state_dict() for stage in ("kmeans", "centroids")
+    )
+    assert {name.split(".")[-1] for name in before if not torch.equal(before[name], after[name])} == {
+        "centroids"
+    }
+
+
+def test_the_corrected_fit_and_tuning_beat_the_papers_recipe(convert, paper, tmp_path):
+    scores = convert(tmp_path, "--recipe", "best", "--tune-tokens", 8192)
+    assert scores["tune"]["kl"] < scores["fit"]["kl"] < paper[1]["tables"]["kl"]
+
+
+def test_later_stages_rerun_from_a_checkpoint(convert, paper, tmp_path):
+    out, scores = paper
+    same = convert(tmp_path / "same", "--recipe", "paper", "--from", out / "stages" / "joint")
+    assert list(same) == ["round", "reconstruct", "gptvq", "tables"]
+    assert weights(tmp_path / "same") == weights(out)
+    four = convert(tmp_path / "four", "--from", out, "--stages", "tables", "--table-bits", 4)
+    assert load_model(tmp_path / "four").layers[0].o.tables.shape[-1] == 8
+    assert four["tables"]["kl"] > scores["tables"]["kl"]
+    with pytest.raises(LutllmError, match="activation_centroids 64"):
+        convert(tmp_path / "no", "--from", out, "--stages", "tune", "--activation-centroids", 32)
+
+
+def test_with_no_data_the_model_writes_its_own(convert, tmp_path):
+    assert convert(tmp_path, "--data-sampled-tokens", 64, data=None)["fit"]["ratio"] < 1.5
+
+
+def test_another_scheme_trains_and_says_that_it_has_no_layout(convert, tmp_path, caplog):
+    caplog.set_level(logging.INFO, "lutllm_train")
+    scores = convert(tmp_path, "--recipe", "best", "--weight-centroids", 32, "--group-size", 48)
+    assert "no memory layout" in caplog.messages[0]
+    assert scores["tune"]["ratio"] < 1.5
+
+
+@pytest.mark.parametrize("precision", ["fp32", "bf16"])
+def test_activations_on_disk_give_the_same_bytes(convert, tmp_path, precision):
+    for name, megabytes in (("memory", 100), ("disk", 0)):
+        convert(tmp_path / name, "--calibration-memory-mb", megabytes, "--precision", precision)
+    assert weights(tmp_path / "memory") == weights(tmp_path / "disk")
+
+
+def test_training_reports_to_tensorboard(convert, tmp_path, monkeypatch):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    monkeypatch.setattr("lutllm_train.training.reseeding.IDLE_TOKENS", 512)
+    convert(tmp_path, "--recipe", "best", "--log-with", "tensorboard", "--tune-index-rate", 0.3)
+    events = EventAccumulator(str(tmp_path / "logs")).Reload()
+    assert len(events.Scalars("tune/loss")) >= 4
+    assert 0.5 < events.Scalars("tune/centroids_used")[0].value < 1
+    assert any(event.value > 0 for event in events.Scalars("tune/indices_changed"))
+
+
+@pytest.mark.parametrize(("ratio", "wrecked"), [(3.0, False), (3422.0, True), (float("nan"), True)])
+def test_a_stage_that_wrecks_the_model_is_flagged(caplog, ratio, wrecked):
+    report_stage("tables", {"perplexity": 1.0, "ratio": ratio, "kl": 1.0}, {"gptvq": {"ratio": 2.5}})
+    assert ("stage tables wrecked" in caplog.text) == wrecked
+
+
+def test_a_model_is_prepared_trained_and_converted_in_memory(trained_folder, tmp_path):
+    stock = load_model(trained_folder)
+    samples, held_out = (
+        torch.tensor(tiny_tokenizer()(tiny_text()).input_ids[:2560]).view(80, 32).split([64, 16])
+    )
+    prepared = lutllm_train.prepare(stock, samples)
+    prepared(samples[:2], labels=samples[:2]).loss.backward()
+    assert prepared.layers[0].qkv.centroids.grad.abs().sum() > 0
+    lutllm_train.save_checkpoint(lutllm_train.convert(prepared, samples), tiny_tokenizer(), tmp_path / "out")
+    model = AutoModelForCausalLM.from_pretrained(tmp_path / "out")
+    assert (prepared.config.form, model.config.form) == ("lut", "integer")
+    assert model(held_out, labels=held_out).loss < stock(held_out, labels=held_out).loss + 0.2

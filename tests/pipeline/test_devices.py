@@ -1,0 +1,88 @@
+"""On the meta device a stray CPU tensor, or a value read back from the device, is an error."""
+
+import pytest
+import torch
+from transformers import Qwen3Config
+
+from lutllm_train import LutllmError, Scheme
+from lutllm_train.data.corpus import Batch
+from lutllm_train.fitting.projection import Moments, quantize_weight
+from lutllm_train.fitting.table_range import round_tables
+from lutllm_train.layers.activation_codebook import fit_centroids
+from lutllm_train.model import transforms
+from lutllm_train.model.forms import freeze_tables, thaw_tables
+from lutllm_train.model.importer import import_config, import_model
+from lutllm_train.pipeline import estimate
+from lutllm_train.recipes.qwen3_1p7b import RECIPES
+from lutllm_train.scheme import Geometry
+from lutllm_train.settings import Calibration
+from lutllm_train.stages.pinning import pin_token
+from lutllm_train.training.losses import head_inputs, head_loss, next_labels
+from tests.tiny import tiny_integer_model, tiny_model
+
+META = torch.device("meta")
+QWEN3_1P7B = Qwen3Config(
+    hidden_size=2048,
+    intermediate_size=6144,
+    num_hidden_layers=28,
+    num_attention_heads=16,
+    num_key_value_heads=8,
+    tie_word_embeddings=True,
+)
+
+
+def test_a_projection_is_fitted_without_leaving_its_device():
+    scheme, x = Scheme(), torch.empty(100, 6, device=META)
+    geometry = Geometry.plain(6, 600, scheme, segments=2)
+    moments = Moments(fit_centroids(x, scheme, iterations=1, seed=0), geometry, scheme, 600)
+    moments.add(x, x[:, 0], x.new_empty(100, 600), torch.bfloat16)
+    moments.finish()
+    settings = Calibration(kmeans_iterations=1, codebook_steps=1)
+    layer = quantize_weight(x.new_empty(600, 6), x.new_empty(600), moments, settings, 0, x.new_empty(600))
+    round_tables(layer, "search", moments.usage_PA)
+    assert layer.to_integer()(x).device == META
+
+
+def test_stage_0_stays_on_the_models_device():
+    model = import_model(tiny_model()).to(META)
+    pin_token(model, 0)
+    transforms.fold_norms(model)
+    transforms.rotate(model, 0)
+    transforms.equalise(model.blocks[0])
+    transforms.pair_channels(model.blocks[0], torch.empty(96, device=META))
+    assert {parameter.device for parameter in model.parameters()} == {META}
+
+
+def test_a_training_step_through_the_tables_stays_on_the_models_device():
+    model = tiny_integer_model(num_hidden_layers=1).to(META)
+    thaw_tables(model)
+    ids = torch.zeros(2, 9, dtype=torch.long, device=META)
+    inputs, head = head_inputs(model, ids).flatten(0, 1), model.lm_head.weight.detach()
+    labels = next_labels(Batch(ids, ids.bool(), ids.bool())).flatten()
+    head_loss(inputs, head, labels, (inputs.detach(), head), kl_weight=1.0, label_weight=1.0).backward()
+    assert model.layers[0].down.codebooks.grad.device == META
+    freeze_tables(model)
+    assert {buffer.device for buffer in model.buffers()} == {META}
+
+
+@pytest.mark.parametrize("recipe", RECIPES)
+def test_the_qwen3_recipes_fit_a_40_gb_gpu_by_the_estimate(recipe, monkeypatch):
+    monkeypatch.setattr(estimate, "matmul_dtype", lambda precision, device: torch.bfloat16)
+    needs = estimate.estimate(import_config(QWEN3_1P7B), RECIPES[recipe], torch.device("cuda"))
+    assert 8e9 < max(need.memory_bytes for need in needs) < 40e9
+
+
+def test_the_estimate_knows_a_checkpoints_size():
+    model = tiny_integer_model()
+    stored = sum(tensor.nbytes for name, tensor in model.state_dict().items() if name != "lm_head.weight")
+    assert estimate.Sizes(model.config, RECIPES["best"]).model_bytes("integer") == pytest.approx(
+        stored, rel=0.01
+    )
+
+
+def test_a_dry_run_lists_the_stages_and_writes_nothing(convert, tmp_path, capsys):
+    convert(tmp_path / "out", "--recipe", "paper", "--dry-run")
+    assert "reconstruct" in capsys.readouterr().out
+    assert not (tmp_path / "out").exists()
+    with pytest.raises(LutllmError, match="GB are free"):
+        convert(tmp_path / "out", "--dry-run", "--data-max-tokens", 10**15)

@@ -1,0 +1,122 @@
+"""Real processes: the launcher, two gloo ranks, and signals."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+from accelerate.commands.config.config_args import load_config_from_file
+from safetensors.torch import load_file
+
+from tests.tiny import SMALL_FLAGS
+
+ROOT, BIN = Path(__file__).parents[2], Path(sys.executable).parent
+# Run by each rank, so that one start-up serves several conversions.
+SEVERAL = """
+import json, sys
+from lutllm_train.cli.convert import command
+for words in json.loads(sys.argv[1]):
+    command.main(words, standalone_mode=False)
+"""
+
+
+def launch(*words, processes=1):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    # Without --multi_gpu the launcher starts one process, whatever it is asked for.
+    many = ["--multi_gpu", "--main_process_ip", "127.0.0.1", "--main_process_port", port] * (processes > 1)
+    words = [BIN / "accelerate", "launch", "--num_processes", processes, *many, *words]
+    environment = os.environ | {
+        "CUDA_VISIBLE_DEVICES": "",
+        "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
+    }
+    done = subprocess.run(
+        list(map(str, words)), capture_output=True, text=True, cwd=ROOT, env=environment, timeout=600
+    )
+    assert done.returncode == 0, done.stderr[-4000:]
+    return done
+
+
+def scores(folder):
+    return json.loads((folder / "run.json").read_text())["scores"]
+
+
+def test_the_qwen3_recipe_runs_through_to_export_and_latency_on_two_processes(
+    trained_folder, text_file, tmp_path
+):
+    flags = ["--model", trained_folder, "--data", text_file, "--out", tmp_path, *SMALL_FLAGS]
+    done = launch("recipes/qwen3_1p7b.py", *flags, "--data-sampled-tokens", 256, processes=2)
+    assert list(scores(tmp_path)) == ["precondition", "kmeans", "centroids", "joint", "fit", "tune"]
+    assert scores(tmp_path)["tune"]["ratio"] < 1.3
+    assert json.loads((tmp_path / "export/manifest.json").read_text())["target"] == "v80"
+    assert done.stdout.count("Quality on held-out tokens") == 1
+    assert "first token" in done.stdout
+    assert "does not run on the published kernel" in done.stderr
+
+
+def test_two_processes_agree_with_one_and_sharding_with_both(convert, trained_folder, text_file, tmp_path):
+    stages = ["--recipe", "paper", "--stages", "kmeans,joint,gptvq", "--gradient-checkpointing"]
+    convert(tmp_path / "one", *stages)
+    common = [str(trained_folder), "--data", str(text_file), *SMALL_FLAGS, *stages, "--save-seconds", "0"]
+    runs = [
+        [*common, "--out", str(tmp_path / "two")],
+        [*common, "--out", str(tmp_path / "sharded"), "--shard"],
+    ]
+    (tmp_path / "several.py").write_text(SEVERAL)
+    launch(tmp_path / "several.py", json.dumps(runs), processes=2)
+
+    def state(run, stage):
+        return torch.cat(
+            [t.flatten() for t in load_file(tmp_path / run / "stages" / stage / "model.safetensors").values()]
+        )
+
+    moved = (state("one", "joint") - state("one", "kmeans")).norm()
+    for run in ("two", "sharded"):
+        assert torch.equal(state(run, "kmeans"), state("one", "kmeans"))
+        assert (state(run, "joint") - state("one", "joint")).norm() < 0.01 * moved
+        assert scores(tmp_path / run)["gptvq"]["kl"] == pytest.approx(
+            scores(tmp_path / "one")["gptvq"]["kl"], rel=0.3
+        )
+
+
+def test_a_killed_run_resumes_to_the_same_bytes(convert, trained_folder, text_file, tmp_path):
+    flags = ["--recipe", "best", "--tune-tokens", "8192", "--save-seconds", "0"]
+    convert(tmp_path / "whole", *flags)
+    out = tmp_path / "cut"
+    words = [
+        BIN / "lutllm",
+        "convert",
+        trained_folder,
+        "--data",
+        text_file,
+        "--out",
+        out,
+        *SMALL_FLAGS,
+        *flags,
+    ]
+    environment = os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())}
+    for sent, awaited in [
+        (signal.SIGKILL, "fit/layer_0.safetensors"),
+        (signal.SIGTERM, "tune/training.safetensors"),
+    ]:
+        process = subprocess.Popen(words, stderr=subprocess.PIPE, text=True, env=environment)
+        while not (out / "work" / awaited).exists():
+            assert process.poll() is None, process.stderr.read()
+            time.sleep(0.005)
+        process.send_signal(sent)
+        assert "Traceback" not in process.communicate()[1]
+        assert process.returncode != 0
+    convert(out, *flags)
+    assert (out / "model.safetensors").read_bytes() == (tmp_path / "whole/model.safetensors").read_bytes()
+
+
+@pytest.mark.parametrize(("name", "processes"), [("one_gpu", 1), ("one_node", 8), ("many_nodes", 16)])
+def test_accelerate_reads_the_launch_files(name, processes):
+    assert load_config_from_file(str(ROOT / "recipes/launch" / f"{name}.yaml")).num_processes == processes

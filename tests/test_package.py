@@ -1,0 +1,78 @@
+import ast
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import lutllm_train
+from tests.tiny import SMALL_FLAGS
+
+ROOT = Path(__file__).parents[1]
+FOLDERS = ("lutllm_train", "kernels", "eval", "export", "recipes")
+# A package may import only from those before it.
+ORDER = ("kernels", "layers", "fitting", "model", "data", "training", "stages", "pipeline", "export", "eval")
+
+
+def sources():
+    for folder in FOLDERS:
+        for parent, _, names in os.walk(ROOT / folder):  # which does not follow the links
+            for name in names:
+                if "__pycache__" not in parent:
+                    yield Path(parent, name).relative_to(ROOT)
+
+
+def inside_package(path):
+    return path if path.parts[0] == "lutllm_train" else "lutllm_train" / path
+
+
+def test_imports_run_one_way():
+    for path in sources():
+        package = inside_package(path).parts[1]
+        if path.suffix == ".py" and package in ORDER:
+            nodes = ast.walk(ast.parse((ROOT / path).read_text()))
+            modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+            imported = {module.split(".")[1] for module in modules if module.startswith("lutllm_train.")}
+            assert not imported & {*ORDER[ORDER.index(package) + 1 :], "recipes", "cli"}, path
+
+
+@pytest.mark.parametrize("name", lutllm_train.__all__)
+def test_each_public_name_exists(name):
+    assert getattr(lutllm_train, name).__name__ == name
+
+
+def test_the_wheel_holds_every_file_and_converts_and_exports(tiny_folder, text_file, tmp_path):
+    checkout, site = tmp_path / "checkout", tmp_path / "site"
+    for folder in FOLDERS:
+        shutil.copytree(
+            ROOT / folder, checkout / folder, symlinks=True, ignore=shutil.ignore_patterns("__pycache__")
+        )
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, checkout)
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation"],
+        cwd=checkout,
+        check=True,
+        capture_output=True,
+    )
+    with zipfile.ZipFile(next(checkout.glob("dist/*.whl"))) as wheel:
+        packed = {name for name in wheel.namelist() if ".dist-info" not in name}
+        wheel.extractall(site)
+    assert packed == {inside_package(path).as_posix() for path in sources()}
+
+    program = "import lutllm_train.recipes.demo as demo; print(demo.__file__); demo.command()"
+    flags = ["--model", tiny_folder, "--data", text_file, *SMALL_FLAGS, "--calibration-kmeans-iterations=2"]
+    environment = os.environ | {
+        "PYTHONPATH": str(site),
+        "LUTLLM_BACKEND": "reference",
+    }  # nothing to compile again
+    done = subprocess.run(
+        [sys.executable, "-c", program, *flags], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.startswith(str(site))
+    assert "The converted model writes" in done.stdout
+    assert (tmp_path / "runs/demo/export/lut_weight_idx_31.bin").exists()
