@@ -40,7 +40,7 @@ def _powers(layer: Any, weight_MD: Tensor, x_TD: Tensor) -> Tensor:
 
 @torch.no_grad()
 def error_report(model: LUTForCausalLM, reference: LUTForCausalLM, windows_NT: Tensor) -> Report:
-    """Each projection by itself, on the inputs that it has in `reference`, a float model in the same basis."""
+    """Each projection by itself, on its inputs in `reference`, a float model in the same basis."""
     if model.config.form not in ("codebook", "integer") or reference.config.form not in ("dense", "lut"):
         raise LutllmError(
             "The report compares a model that has weight codebooks with an earlier, float stage of it."

@@ -58,7 +58,7 @@ def convert(module: LUTLinear, samples: Tensor) -> IntegerLinear: ...
 @overload
 def convert(module: LUTForCausalLM, samples: Tensor) -> LUTForCausalLM: ...
 def convert(module: nn.Module, samples: Tensor) -> nn.Module:
-    """A copy of what `prepare` gave, with weight codebooks and integer tables: it computes what the card does."""
+    """A copy of what `prepare` gave, with weight codebooks and integer tables, as the card runs it."""
     if isinstance(module, LUTLinear):
         return _convert_layer(module, samples)
     if not isinstance(module, LUTForCausalLM) or module.config.form != "lut":

@@ -2,8 +2,8 @@
 
     accelerate launch recipes/qwen3_1p7b.py [--recipe best|paper|quick] [the options of `lutllm convert`]
 
-`best` and `paper` each train on 200M tokens of FineWeb-Edu, streamed from the hub. That is meant to take about
-10 A100 hours: see docs/scale.md for the estimate. None of this has run on a GPU yet.
+`best` and `paper` each train on 200M tokens of FineWeb-Edu, streamed from the hub. That is meant to take
+about 10 A100 hours: see docs/scale.md for the estimate. None of this has run on a GPU yet.
 """
 
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Recipes for a model of about 135M parameters on two CPU cores: `quick` for 15 minutes, the others for 2 hours."""
+"""Recipes for a 135M model on two CPU cores: `quick` for 15 minutes, the others for 2 hours."""
 
 from lutllm_train.settings import Calibration, Data, Recipe, StraightThroughTraining, TableTraining, Training
 

@@ -19,7 +19,7 @@ _POOL_BATCHES = 16  # sequences are sorted by length within this many batches, t
 
 @dataclass(frozen=True)
 class Batch:
-    """Sequences padded on the right, where causal attention cannot see the padding. All are [batch, length]."""
+    """Sequences padded on the right, where causal attention cannot see it. All are [batch, length]."""
 
     ids: Tensor
     real: Tensor

@@ -27,7 +27,7 @@ def sample(
     seed: int,
     progress: Callable[[int], Any],
 ) -> Tensor:
-    """`rows` sequences of `length` ids at temperature 1. They run on past the end of a text, into the next."""
+    """`rows` sequences of `length` ids at temperature 1. They run on past the end of a text."""
     draws = torch.rand(length, rows, 1, generator=torch.Generator().manual_seed(seed)).to(model.device)
     pieces = [torch.tensor(opening[: length // 2], device=model.device).expand(rows, -1)]
     progress(pieces[0].numel())

@@ -1,6 +1,6 @@
 """GPTVQ (van Baalen et al., arXiv 2402.15319) for groups that are one slice wide.
 
-It minimises tr((W - Q) H (W - Q)^T), one slice at a time, pushing each slice's error onto those still to come.
+It minimises tr((W - Q) H (W - Q)^T), one slice at a time, pushing each slice's error onto the later ones.
 """
 
 import torch
@@ -124,7 +124,7 @@ def update_codebooks(
     geometry: Geometry,
     steps: int,
 ) -> Tensor:
-    """With the indices fixed the cost is quadratic in the codebooks, so conjugate gradients need no step size."""
+    """Conjugate gradients: with the indices fixed, the cost is quadratic in the codebooks."""
     centroids = codebooks_GPWV.shape[2]
 
     def pull_back(values_MD: Tensor) -> Tensor:

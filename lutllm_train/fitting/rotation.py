@@ -2,8 +2,8 @@
 
 A codebook's error in a channel is a fixed share of that channel's variance, and it costs that error times the
 channel's sensitivity. A random rotation mixes the large, ignored directions of the stream into the small ones
-that the weights do read, so it loses much of what it gains by removing outliers. This one keeps them apart as far as
-the tables allow: they have one scale, so they want every channel to span the same range.
+that the weights do read, so it loses much of what it gains by removing outliers. This one keeps them apart
+as far as the tables allow: they have one scale, so they want every channel to span the same range.
 """
 
 from dataclasses import dataclass
@@ -39,7 +39,7 @@ def _power(matrix: Tensor, exponent: float) -> Tensor:
 
 
 def _start(readers: Readers, generator: torch.Generator) -> Tensor:
-    """Directions with the same ratio of sensitivity to variance mix without loss: sort by it, mix in bands."""
+    """Directions with one ratio of sensitivity to variance mix without loss: sort by it, mix in bands."""
     covariance = torch.einsum("r,rij->ij", _trace(readers.sensitivity_RDD), readers.covariance_RDD)
     sensitivity = torch.einsum("r,rij->ij", _trace(readers.covariance_RDD), readers.sensitivity_RDD)
     covariance, sensitivity = covariance / _trace(covariance), sensitivity / _trace(sensitivity)

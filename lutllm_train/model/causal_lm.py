@@ -83,7 +83,7 @@ class LUTForCausalLM(PreTrainedModel, GenerationMixin):
         )
 
     def features(self, embeddings: Tensor, positions: Positions | None = None) -> Tensor:
-        """The last layer's output, [batch, length, hidden]; by default for unpadded sequences from their start."""
+        """The last layer's output, [batch, length, hidden]; by default for whole, unpadded sequences."""
         batch, length, _ = embeddings.shape
         positions = positions or self.positions(torch.arange(length, device=embeddings.device)[None], batch)
         hidden = embeddings.flatten(0, 1)

@@ -15,7 +15,7 @@ from lutllm_train.files import atomic_folder, read_json
 from lutllm_train.hub import require_model
 from lutllm_train.model.causal_lm import LUTForCausalLM
 
-# With this module in the folder, `trust_remote_code=True` finds our classes, or fails for want of the package.
+# With this module in the folder, `trust_remote_code=True` finds our classes, or fails without the package.
 _MODULE = "modeling_lutllm"
 _MODULE_TEXT = "from lutllm_train import LUTConfig, LUTForCausalLM  # noqa: F401\n"
 
@@ -68,7 +68,7 @@ def load_tokenizer(name: str | Path) -> Any:
 
 
 def load_model(name: str | Path, *, dtype: torch.dtype | str = torch.float32) -> PreTrainedModel:
-    """A checkpoint of any stage, or a stock model as it is. Only safetensors are read, so nothing is unpickled."""
+    """A checkpoint of any stage, or a stock model as it is. Only safetensors are read, never a pickle."""
     config = load_config(name)
     with _reading("weights", name):
         model, info = AutoModelForCausalLM.from_pretrained(

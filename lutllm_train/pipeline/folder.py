@@ -66,8 +66,8 @@ class RunFolder:
             if old[name] != new.get(name)
         ]:
             raise LutllmError(
-                f"{self.path} holds another run: {'; '.join(changed[:3])}. Give --out a new folder; to build on a "
-                f"finished stage, add --from {self.checkpoint('STAGE')} --stages ..."
+                f"{self.path} holds another run: {'; '.join(changed[:3])}. Give --out a new folder; "
+                f"to build on a finished stage, add --from {self.checkpoint('STAGE')} --stages ..."
             )
 
     @contextmanager
@@ -99,7 +99,7 @@ class RunFolder:
             shutil.rmtree(folder, ignore_errors=True)
 
     def publish(self, stage: str) -> None:
-        """Make the folder itself that stage's checkpoint. config.json comes last, so half of one never loads."""
+        """Make the folder that stage's checkpoint. config.json comes last, so half of one never loads."""
         source = self.checkpoint(stage)
         files = sorted(filter(Path.is_file, source.rglob("*")), key=lambda file: file.name == "config.json")
         for file in files:

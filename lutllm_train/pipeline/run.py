@@ -1,5 +1,6 @@
 """Run a recipe's stages, saving and scoring each. The same call again resumes."""
 
+import atexit
 import gc
 import logging
 import os
@@ -41,7 +42,7 @@ def target_notice(recipe: Recipe) -> str:
             "This scheme has no memory layout: the model will train, score and get a latency, but not export."
         )
     if recipe.target == "v80":
-        return "Target v80 is a V80 design built for this model: its export does not run on the published kernel."
+        return "Target v80 is a design built for this model: its export does not run on the published kernel."
     return "Target published: the model is made to fit the authors' kernel."
 
 
@@ -62,6 +63,7 @@ def start_processes(recipe: Recipe, out: Path) -> Accelerator:
         raise LutllmError(
             "The launcher's processes did not find each other; start them with `accelerate launch`."
         )
+    atexit.register(accelerator.state.destroy_process_group)  # not sooner: a script may convert again
     if not accelerator.is_main_process:
         logging.getLogger("lutllm_train").setLevel(logging.ERROR)
     return accelerator
@@ -103,7 +105,8 @@ def run(inputs: Inputs, out: Path) -> RunFolder | None:
         accelerator.wait_for_everyone()
         if accelerator.is_main_process:
             folder.publish(recipe.stages[-1])
-    accelerator.end_training()
+    for tracker in accelerator.trackers:
+        tracker.finish()
     return folder if accelerator.is_main_process else None
 
 
@@ -164,7 +167,7 @@ def _starting_model(inputs: Inputs, finished: Path | None, device: torch.device)
 
 
 def _original_readings(inputs: Inputs, corpus: Corpus, device: torch.device) -> dict[int | None, Reading]:
-    """With and without the pinned token, as the stages need. Taken first, so that two models are never held."""
+    """With and without the pinned token, as the stages need. Taken first, to hold one model at a time."""
     if not corpus.validation:
         return {}
     stages, pins = inputs.recipe.stages, set()

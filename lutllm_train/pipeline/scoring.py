@@ -59,8 +59,8 @@ def report_stage(stage: str, score: dict[str, float], earlier: dict[str, dict[st
     before = [1.0, *(other.get("ratio", 1.0) for other in earlier.values())][-1]
     if math.isnan(score["ratio"]) or score["ratio"] > max(WRECKED_RATIO, 2 * before):
         logger.warning(
-            "WARNING: stage %s wrecked the model: the perplexity ratio went from %.2f to %.4g. Later stages seldom "
-            "mend that. `lutllm errors` on its checkpoint shows where the error comes from.",
+            "WARNING: stage %s wrecked the model: the perplexity ratio went from %.2f to %.4g. "
+            "`lutllm errors` on its checkpoint shows where the error comes from.",
             *(stage, before, score["ratio"]),
         )
 

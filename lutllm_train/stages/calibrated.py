@@ -120,7 +120,7 @@ def _quantize(site: Site, moments: Moments, importance_M: Tensor | None = None) 
 
 
 def _refit_head(transform: Tensor, activations: Activations) -> None:
-    """The host's matrix before the head is in float, so it can undo what is linear in the last layers' error."""
+    """The matrix before the head is in float, so it can undo what is linear in the last layers' error."""
     model, job = activations.model, activations.job
     hessian, cross = torch.zeros_like(transform), torch.zeros_like(transform)
     for index in activations.indices:

@@ -13,7 +13,7 @@ from lutllm_train.training.job import Job
 from lutllm_train.training.sensitivity import Site, observe_gradients, tempered
 
 READERS = ("qkv", "up_gate")
-# The tables' error beside the activation codebooks', by table bits. Both are set above what a randomly rotated
+# The tables' error beside the activation codebooks', by table bits. Both are above what a randomly rotated
 # model shows, since rare tokens stretch a channel's range further than its variance says.
 TABLE_WEIGHT = {8: 0.2, 4: 3.0}
 

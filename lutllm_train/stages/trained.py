@@ -30,7 +30,7 @@ def joint(model: LUTForCausalLM, job: Job) -> None:
 
 
 def tune(model: LUTForCausalLM, job: Job) -> None:
-    """Stage 6: train codebooks, scales and the host's constants, with the integer tables in the forward pass."""
+    """Stage 6: train codebooks, scales and the host's constants, through the integer tables."""
     thaw_tables(model)
     settings = job.recipe.tune
     rates = learning_rates(model, model.config, settings)

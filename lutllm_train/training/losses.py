@@ -1,4 +1,4 @@
-"""Losses over a large vocabulary, a chunk of tokens at a time, so that a batch's logits never exist at once."""
+"""Losses over a large vocabulary, a chunk of tokens at a time, so a batch's logits never exist at once."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Float weights, their gradients and their optimiser state, divided between the processes by `fully_shard`."""
+"""Float weights, their gradients and their optimiser state, divided between processes by `fully_shard`."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -134,6 +134,6 @@ def test_a_non_finite_loss_is_skipped_and_then_stops_the_run(
         assert convert(tmp_path, "--recipe", "best")["tune"]["ratio"] < 1.5
         assert "step is skipped" in caplog.text
     else:
-        with pytest.raises(LutllmError, match="tune, step 2.*not finite, at head_transform"):
+        with pytest.raises(LutllmError, match=r"tune, step 2.*not finite, at head_transform"):
             convert(tmp_path, "--recipe", "best")
         assert (tmp_path / "stages/fit/config.json").exists()
