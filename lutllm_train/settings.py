@@ -75,6 +75,9 @@ class Calibration(Checked):
     ridge: float = setting(
         1.0, "How firmly `fit` holds a weight to its old value: damping added, times channels over tokens."
     )
+    drift_ridge: float = setting(
+        10.0, "The same for o and down, whose targets hold all the earlier layers' noise."
+    )
     codebook_steps: int = setting(8, "Steps of GPTVQ's codebook update.")
     table_range: str = setting(
         "search", "How a projection's table range is chosen.", choices=("search", "minmax")
@@ -88,17 +91,18 @@ class Training(Checked):
 
     tokens: int = setting(131_072, "Tokens to train on.")
     batch_tokens: int = setting(1024, "Tokens in an optimiser step, over all processes.", low=1)
-    weight_rate: float = setting(1e-3, "Learning rate of weights, or of their codebooks.")
-    gain_rate: float = setting(1e-3, "Learning rate of norms, scales, biases and the host's constants.")
+    weight_rate: float = setting(1e-4, "Learning rate of weights, or of their codebooks.")
+    gain_rate: float = setting(1.5e-3, "Learning rate of norms, scales, biases and the host's constants.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class LookupTraining(Training):
-    centroid_rate: float = setting(1e-3, "Learning rate of activation centroids.")
+    centroid_rate: float = setting(3e-4, "Learning rate of activation centroids.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class TableTraining(LookupTraining):
+    weight_rate: float = setting(3e-4, "Learning rate of weight codebooks.")
     index_rate: float = setting(
         0.0, "Learning rate of the drift that reassigns weight indices; 0 fixes them."
     )
@@ -150,6 +154,8 @@ class Recipe(Checked):
         default_factory=lambda: StraightThroughTraining(weight_rate=0.0, gain_rate=0.0)
     )
     joint: StraightThroughTraining = field(default_factory=StraightThroughTraining)
-    blocks: LookupTraining = field(default_factory=lambda: LookupTraining(tokens=0))
+    blocks: LookupTraining = field(
+        default_factory=lambda: LookupTraining(tokens=0, weight_rate=3e-3, centroid_rate=3e-3, gain_rate=5e-3)
+    )
     tune: TableTraining = field(default_factory=TableTraining)
     machine: Machine = field(default_factory=Machine)

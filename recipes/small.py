@@ -1,28 +1,66 @@
 """Recipes for a 135M model on two CPU cores: `quick` for 15 minutes, the others for 2 hours."""
 
-from lutllm_train.settings import Calibration, Data, Recipe, StraightThroughTraining, TableTraining, Training
+from dataclasses import replace
+
+from lutllm_train.settings import (
+    Calibration,
+    Data,
+    Precondition,
+    Recipe,
+    StraightThroughTraining,
+    TableTraining,
+    Training,
+)
 
 PAPER_STAGES = ("kmeans", "centroids", "joint", "round", "reconstruct", "gptvq", "tables")
+BF16_FACTOR = 4  # bf16 instructions make a matmul five to ten times faster, and the rest less so
 
 QUICK = Recipe(
     stages=("precondition", "fit"),
-    data=Data(sampled_tokens=8192),
-    calibration=Calibration(tokens=16_384, kmeans_iterations=9, codebook_steps=0),
-    drop_qk_norm=Training(tokens=16_384, batch_tokens=512),
+    data=Data(sampled_tokens=3072, validation_tokens=1024),
+    precondition=Precondition(tokens=2048, rotation_steps=80),
+    calibration=Calibration(tokens=10_240, importance_tokens=1024, kmeans_iterations=6, codebook_steps=0),
+    drop_qk_norm=Training(tokens=8192),
 )
 
 BEST = Recipe(
     stages=("precondition", "fit", "tune"),
     data=Data(sampled_tokens=32_768),
-    calibration=Calibration(tokens=65_536),
-    tune=TableTraining(tokens=196_608),
+    precondition=Precondition(tokens=6144, rotation_steps=400),
+    calibration=Calibration(tokens=65_536, kmeans_tokens=32_768, importance_tokens=4096),
+    drop_qk_norm=Training(tokens=32_768),
+    tune=TableTraining(tokens=98_304),
 )
 
 PAPER = Recipe(
     stages=PAPER_STAGES,
     calibration=Calibration(table_range="minmax"),
     centroids=StraightThroughTraining(tokens=32_768, weight_rate=0.0, gain_rate=0.0, reconstruction=1.0),
-    joint=StraightThroughTraining(tokens=98_304, reconstruction=1.0),
+    joint=StraightThroughTraining(tokens=65_536, reconstruction=1.0),
 )
 
 RECIPES = {"quick": QUICK, "paper": PAPER, "best": BEST}
+
+
+def for_this_machine(recipe: Recipe) -> Recipe:
+    """The budgets above are for FP32. A GPU, or a CPU with bf16 instructions, has time for more tokens."""
+    import torch
+
+    from lutllm_train.precision import default_device, matmul_dtype
+
+    fast = matmul_dtype("auto", default_device()) == torch.bfloat16
+    return with_more_tokens(recipe, BF16_FACTOR) if fast else recipe
+
+
+def with_more_tokens(recipe: Recipe, factor: int) -> Recipe:
+    groups = {
+        name: replace(group, tokens=factor * group.tokens)
+        for name, group in vars(recipe).items()
+        if hasattr(group, "tokens")
+    }
+    groups["calibration"] = replace(
+        groups["calibration"], importance_tokens=factor * recipe.calibration.importance_tokens
+    )
+    return replace(
+        recipe, data=replace(recipe.data, sampled_tokens=factor * recipe.data.sampled_tokens), **groups
+    )

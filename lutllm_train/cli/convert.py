@@ -9,7 +9,7 @@ import click
 
 from lutllm_train.cli.options import setting_options, with_settings
 from lutllm_train.hub import require_model
-from lutllm_train.recipes.small import RECIPES
+from lutllm_train.recipes.small import RECIPES, for_this_machine
 from lutllm_train.settings import Recipe
 
 
@@ -79,4 +79,4 @@ def convert(model: str, out: Path, recipe: Recipe, start: str | None, settings: 
 )
 def command(model: str, out: Path, recipe: str, start: str | None, **settings: Any) -> None:
     """Convert MODEL, a hub name or a folder, to table lookups. The same command again resumes."""
-    convert(model, out, RECIPES[recipe], start, settings)
+    convert(model, out, for_this_machine(RECIPES[recipe]), start, settings)

@@ -63,15 +63,17 @@ def quantize_weight(
     settings: Calibration,
     seed: int,
     importance_M: Tensor | None = None,
+    undoes_drift: bool = False,
 ) -> CodebookLinear:
     """GPTVQ on the weight. If the moments have targets, it is first refitted to give those."""
     geometry, scheme = moments.geometry, moments.scheme
     weight_MD = F.pad(weight_MD.float(), (0, len(moments.hessian_DD) - geometry.in_features))
     damping: Tensor | float = settings.damping
     if moments.target_width:
-        # With the ridge as its damping, GPTVQ goes on minimising the same cost as the refit.
-        damping += settings.ridge * geometry.in_features / moments.usage_PA[0].sum().clamp(min=1)
-        weight_MD = refit(weight_MD, moments.hessian_DD, moments.cross_MD, damping)
+        scarcity = geometry.in_features / moments.usage_PA[0].sum().clamp(min=1)  # channels over tokens
+        ridge = settings.drift_ridge if undoes_drift else settings.ridge
+        weight_MD = refit(weight_MD, moments.hessian_DD, moments.cross_MD, damping + ridge * scarcity)
+        damping += settings.ridge * scarcity
     # Segments that share a codebook are brought to one size; the card's scales undo that.
     size_S = weight_MD.reshape(geometry.segments, -1).square().mean(dim=1).sqrt()
     if not size_S.is_meta and not size_S.isfinite().all():

@@ -10,9 +10,9 @@ from rich.table import Table
 from lutllm_train.errors import LutllmError
 from lutllm_train.model.config import LUTConfig
 from lutllm_train.pipeline.stages import STAGES
+from lutllm_train.precision import matmul_dtype
 from lutllm_train.scheme import PROJECTIONS
 from lutllm_train.settings import Recipe, Training
-from lutllm_train.training.job import matmul_dtype
 from lutllm_train.training.losses import chunk_logits
 from lutllm_train.training.sensitivity import BATCH_TOKENS
 

@@ -29,9 +29,10 @@ from lutllm_train.pipeline.folder import RunFolder, flatten
 from lutllm_train.pipeline.inputs import Inputs
 from lutllm_train.pipeline.scoring import Reading, report_stage
 from lutllm_train.pipeline.stages import STAGES
+from lutllm_train.precision import default_device, matmul_dtype
 from lutllm_train.settings import Recipe
 from lutllm_train.stages.pinning import pin_token
-from lutllm_train.training.job import Job, matmul_dtype
+from lutllm_train.training.job import Job
 
 logger = logging.getLogger(__name__)
 
@@ -71,7 +72,7 @@ def start_processes(recipe: Recipe, out: Path) -> Accelerator:
 
 def preflight(inputs: Inputs, out: Path, identity: dict[str, Any]) -> Table:
     """The last checks before anything is written. Returns the stages' needs."""
-    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    device = default_device()
     needs = estimate(inputs.config, inputs.recipe, device, int(os.environ.get("WORLD_SIZE", 1)))
     logger.info(target_notice(inputs.recipe))
     RunFolder(out).check(identity)

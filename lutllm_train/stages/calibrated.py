@@ -115,7 +115,13 @@ def _moments(site: Site) -> Moments:
 def _quantize(site: Site, moments: Moments, importance_M: Tensor | None = None) -> CodebookLinear:
     layer: Any = site.layer
     return quantize_weight(
-        layer.weight, layer.bias, moments, site.job.recipe.calibration, site.seed, importance_M
+        layer.weight,
+        layer.bias,
+        moments,
+        site.job.recipe.calibration,
+        site.seed,
+        importance_M,
+        site.name in WRITERS,
     )
 
 

@@ -11,15 +11,8 @@ from torch import Tensor
 
 from lutllm_train.data.corpus import Batch, Corpus, Row
 from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.precision import matmul_dtype
 from lutllm_train.settings import Recipe
-
-
-def matmul_dtype(precision: str, device: torch.device) -> torch.dtype:
-    if precision == "auto":  # emulated bf16 is slower than fp32
-        on_gpu = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
-        on_cpu = device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
-        precision = "bf16" if on_gpu or on_cpu else "fp32"
-    return torch.bfloat16 if precision == "bf16" else torch.float32
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,7 @@ from lutllm_train.errors import LutllmError
 from lutllm_train.files import read_tensors, write_tensors
 from lutllm_train.training.sharding import fill, whole
 
-WARMUP_SHARE = 0.03
+WARMUP_SHARE = 0.08  # Adam's first steps move every element by the whole rate, all in concert
 
 
 class Upkeep(Protocol):
