@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from lutllm_train.data.corpus import Corpus
-from lutllm_train.data.tokens import Span, Tokens
+from lutllm_train.data.tokens import Tokens
 from lutllm_train.errors import LutllmError
 from lutllm_train.fitting.projection import Moments, quantize_weight
 from lutllm_train.fitting.table_range import round_tables
@@ -106,8 +106,7 @@ def _job(model: LUTForCausalLM, ids: Tensor, stage: str) -> Iterator[Job]:
     length = ids.shape[1]
     data = Data(validation_tokens=0, long_window=max(length, 4))
     recipe = Recipe(scheme=model.config.lut_scheme, data=data, calibration=Calibration(tokens=ids.numel()))
-    rows = [Span(start, start + length, start) for start in range(0, ids.numel(), length)]
-    corpus = Corpus([Tokens(ids.flatten().cpu().numpy(), rows)], [1.0], data)
+    corpus = Corpus([Tokens.of_rows(ids.cpu().numpy())], [1.0], data)
     with TemporaryDirectory() as folder:
         first = token_to_pin(model.config)
         yield Job(

@@ -17,9 +17,9 @@ BF16_FACTOR = 4  # bf16 instructions make a matmul five to ten times faster, and
 
 QUICK = Recipe(
     stages=("precondition", "fit"),
-    data=Data(sampled_tokens=3072, validation_tokens=1024),
+    data=Data(sampled_tokens=4096, validation_tokens=1024),
     precondition=Precondition(tokens=2048, rotation_steps=80),
-    calibration=Calibration(tokens=10_240, importance_tokens=1024, kmeans_iterations=6, codebook_steps=0),
+    calibration=Calibration(tokens=14_336, importance_tokens=1024, kmeans_iterations=6, codebook_steps=0),
     drop_qk_norm=Training(tokens=8192),
 )
 

@@ -27,6 +27,14 @@ class Tokens:
     ids: np.ndarray
     spans: list[Span]  # a chat or an example each, or a whole run of texts
 
+    @classmethod
+    def of_rows(cls, ids: np.ndarray) -> "Tokens":
+        """Each row of [sequences, length] as a document that is never joined to another."""
+        length = ids.shape[1]
+        return cls(
+            ids.flatten(), [Span(start, start + length, start) for start in range(0, ids.size, length)]
+        )
+
 
 def encode(document: Document, tokenizer: Any) -> tuple[list[int], int]:
     """A document's ids, without a BOS, and the place of its first label."""

@@ -17,7 +17,7 @@ from tqdm import tqdm
 from lutllm_train.data.corpus import Corpus
 from lutllm_train.data.documents import read_documents
 from lutllm_train.data.sampling import openings, sample
-from lutllm_train.data.tokens import TEXT, Span, Tokens, encode, read_tokens, write_tokens
+from lutllm_train.data.tokens import Tokens, encode, read_tokens, write_tokens
 from lutllm_train.errors import LutllmError
 from lutllm_train.files import read_tensors, write_tensors
 from lutllm_train.model.causal_lm import LUTForCausalLM
@@ -150,10 +150,8 @@ class Inputs:
                     )
                     write_tensors(paths[part], {"ids": ids.int()})
         accelerator.wait_for_everyone()
-        ids = (
-            torch.stack([read_tensors(path)["ids"] for path in paths], dim=1).flatten().numpy()
-        )  # kinds alternate
-        return Tokens(ids, [Span(0, len(ids), TEXT)])
+        ids = torch.stack([read_tensors(path)["ids"] for path in paths], dim=1)  # texts and chats alternate
+        return Tokens.of_rows(ids.flatten(0, 1).numpy())
 
 
 def _checked_start(start: str, original: LUTConfig, recipe: Recipe) -> LUTConfig:

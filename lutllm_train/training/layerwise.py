@@ -20,7 +20,7 @@ from lutllm_train.training.spool import Spool
 
 PINNED_WEIGHT = 0.03  # of a batch's tokens: one row, but every token attends to it
 WRITERS = ("o", "down")  # these add to the residual stream
-CONVERTED, REFERENCE = "converted", "reference"
+CONVERTED, REFERENCE = STREAMS = "converted", "reference"
 
 
 class Activations:
@@ -36,7 +36,7 @@ class Activations:
         for index in self.indices:
             batch = job.batch(self.plan[index], model)
             self.spool["real", index] = batch.real
-            for stream in (CONVERTED, REFERENCE)[: 1 + with_reference]:
+            for stream in STREAMS[: 1 + with_reference]:
                 self.spool[stream, "hidden", index] = model.embed_tokens(batch.ids).flatten(0, 1)
 
     def positions(self, index: int) -> Positions:
@@ -53,7 +53,7 @@ class Activations:
     def enter(self, block: Block) -> None:
         for index in self.indices:
             self.spool["block input", index] = self.hidden(CONVERTED, index)
-            for stream in (CONVERTED, REFERENCE)[: 1 + self.with_reference]:
+            for stream in STREAMS[: 1 + self.with_reference]:
                 self.spool[stream, "x", index] = block.enter(self.hidden(stream, index)).to(self.job.dtype)
 
     def run_again(self, block: Block) -> None:
@@ -83,6 +83,10 @@ class Activations:
         x, weights = self.spool[CONVERTED, "x", index], self.real(index).float()
         if len(x) > len(weights):
             weights = torch.cat([weights, PINNED_WEIGHT * weights.sum()[None]])
+        if self.with_reference and name in WRITERS:
+            # The next norm divides by a token's size. Otherwise one massive token would set the tables' range.
+            sizes = torch.maximum(*(self.hidden(stream, index).square().mean(dim=1) for stream in STREAMS))
+            weights *= (sizes[self.real(index)].median() / sizes).nan_to_num(1.0).clamp(max=1)
         return x, weights
 
     def hidden(self, stream: str, index: int) -> Tensor:
