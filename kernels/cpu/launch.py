@@ -7,8 +7,9 @@ No two tasks write the same output, which makes results independent of the numbe
 
 import ctypes
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -68,15 +69,22 @@ def launch(
     ranges = iter([(tasks * i // count, tasks * (i + 1) // count) for i in range(count)])
     errors: list[BaseException] = []
 
-    def work(_: object = None) -> None:
+    def member() -> Iterator[None]:
         try:
+            yield
             for first, end in ranges:
                 function(first, end, *arguments)
-        except BaseException as error:  # ctypes would swallow it, Ctrl-C included
+        except BaseException as error:
             errors.append(error)
 
+    # ctypes swallows what a callback raises, and Ctrl-C can strike before a function reaches its `try`. So
+    # each thread resumes a generator that already waits inside one, by way of calls that run no Python code.
+    members = [member() for _ in range(torch.get_num_threads())]
+    for waiting in members:
+        next(waiting, None)
+    work = partial(next, map(next, members))
     if _start_team is not None:
-        _start_team(_Member(work), None, torch.get_num_threads(), 0)
+        _start_team(_Member(work), None, len(members), 0)
     else:
         with ThreadPoolExecutor(threads) as pool:
             pool.map(work, range(threads))

@@ -84,7 +84,7 @@ class Activations:
         if len(x) > len(weights):
             weights = torch.cat([weights, PINNED_WEIGHT * weights.sum()[None]])
         if self.with_reference and name in WRITERS:
-            # The next norm divides by a token's size. Otherwise one massive token would set the tables' range.
+            # As the next norm sees them. Otherwise one massive token would set the tables' range.
             sizes = torch.maximum(*(self.hidden(stream, index).square().mean(dim=1) for stream in STREAMS))
             weights *= (sizes[self.real(index)].median() / sizes).nan_to_num(1.0).clamp(max=1)
         return x, weights
