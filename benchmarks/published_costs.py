@@ -88,6 +88,7 @@ def main(train: Path, test: Path, steps: int, tokens: int) -> None:
                 "calibration_tokens": 8192,
                 "drop_qk_norm_tokens": tokens,
                 "drop_qk_norm_batch_tokens": 512,
+                "drop_qk_norm_weight_rate": 1e-3,  # a model this small takes larger steps
             }
             out = Path(scratch, name)
             convert(str(stock), out, RECIPES["quick"], str(start), shared | {"keep_stages": True} | settings)

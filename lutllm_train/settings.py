@@ -148,7 +148,7 @@ class Recipe(Checked):
     data: Data = field(default_factory=Data)
     precondition: Precondition = field(default_factory=Precondition)
     calibration: Calibration = field(default_factory=Calibration)
-    finetune: Training = field(default_factory=Training)
+    finetune: Training = field(default_factory=lambda: Training(weight_rate=5e-4))
     drop_qk_norm: Training = field(default_factory=Training)
     centroids: StraightThroughTraining = field(
         default_factory=lambda: StraightThroughTraining(weight_rate=0.0, gain_rate=0.0)

@@ -34,7 +34,7 @@ RECIPE = Recipe(
     stages=("precondition", "fit", "tune"),
     loss="task",
     data=Data(validation_tokens=1024),
-    finetune=Training(tokens=65_536, batch_tokens=512),
+    finetune=Training(tokens=65_536, batch_tokens=512, weight_rate=5e-4),
     calibration=Calibration(tokens=16_384),
     tune=TableTraining(tokens=49_152, batch_tokens=512),
 )

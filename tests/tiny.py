@@ -118,6 +118,10 @@ SMALL = {
     "blocks-batch-tokens": 256,
     "blocks-tokens": 0,
     "micro-tokens": 128,
+    **{
+        f"{stage}-rate": 1e-3
+        for stage in ("centroids-centroid", "joint-centroid", "joint-weight", "tune-centroid", "tune-weight")
+    },
     **{f"{stage}-tokens": 1024 for stage in ("finetune", "centroids", "joint", "tune", "drop-qk-norm")},
     **{f"{stage}-batch-tokens": 256 for stage in ("finetune", "centroids", "joint", "tune", "drop-qk-norm")},
 }

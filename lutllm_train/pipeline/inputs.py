@@ -65,12 +65,8 @@ class Inputs:
         form = config.form
         if start is not None:
             config = _checked_start(start, original, recipe)
-            rebuilt = config.form == "integer" and config.lut_scheme != recipe.scheme
-            form = (
-                "codebook"
-                if rebuilt or (config.form, recipe.stages[:1]) == ("integer", ("tables",))
-                else config.form
-            )
+            thawed = config.form == "integer" and config.lut_scheme != recipe.scheme  # see `adopt_scheme`
+            form = "codebook" if thawed else config.form
         check_order(recipe.stages, form)
         check_plan(config, recipe)
         if recipe.machine.shard and recipe.target == "published":

@@ -15,14 +15,14 @@ from typing import Any
 
 import psutil
 import torch
-from accelerate import Accelerator, InitProcessGroupKwargs
+from accelerate import Accelerator, DistributedDataParallelKwargs, InitProcessGroupKwargs
 from rich.table import Table
 
 from lutllm_train.data.corpus import Corpus
 from lutllm_train.errors import LutllmError
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.checkpoint import load_model, save_checkpoint
-from lutllm_train.model.forms import adopt_scheme, thaw_tables
+from lutllm_train.model.forms import adopt_scheme
 from lutllm_train.model.importer import import_model
 from lutllm_train.pipeline.estimate import check_disk, disk_bytes, estimate, needs_table
 from lutllm_train.pipeline.folder import RunFolder, flatten
@@ -53,12 +53,14 @@ def start_processes(recipe: Recipe, out: Path) -> Accelerator:
     group = InitProcessGroupKwargs(
         backend="nccl" if torch.cuda.is_available() else "gloo", timeout=timedelta(hours=6)
     )
+    # No second copy of the gradients, and no sending the weight indices round at every step.
+    ddp = DistributedDataParallelKwargs(broadcast_buffers=False, gradient_as_bucket_view=True)
     accelerator = Accelerator(
         cpu=not torch.cuda.is_available(),  # without this, processes on CPUs would not know of each other
         mixed_precision="no",  # the job chooses where autocast applies
         log_with=None if recipe.machine.log_with == "none" else recipe.machine.log_with,
         project_dir=str(out),
-        kwargs_handlers=[group] if launched > 1 else [],
+        kwargs_handlers=[group, ddp] if launched > 1 else [],
     )
     if accelerator.num_processes != launched:
         raise LutllmError(
@@ -135,10 +137,16 @@ def _run_stages(inputs: Inputs, folder: RunFolder, done: list[str], accelerator:
 
     for name in recipe.stages[len(done) :]:
         began = time.monotonic()
-        shared = {"recipe": recipe, "corpus": corpus, "device": device, "first_token": inputs.first_token}
-        job = Job(stage=name, progress=folder.work / name, teacher=teacher, accelerator=accelerator, **shared)  # type: ignore[arg-type]
-        if name == "tables" and model.config.form == "integer":
-            thaw_tables(model)
+        job = Job(
+            recipe=recipe,
+            corpus=corpus,
+            device=device,
+            stage=name,
+            progress=folder.work / name,
+            first_token=inputs.first_token,
+            teacher=teacher,
+            accelerator=accelerator,
+        )
         STAGES[name].run(model, job)
         model.config.stages = [*(model.config.stages or ()), name]
         teacher.cache_clear()
@@ -148,9 +156,8 @@ def _run_stages(inputs: Inputs, folder: RunFolder, done: list[str], accelerator:
             if readings:
                 report_stage(name, score, folder.scores)
             accelerator.log({f"{name}/{figure}": value for figure, value in score.items()}, step=0)
-            shutil.rmtree(
-                folder.checkpoint(name), ignore_errors=True
-            )  # written, but killed before it was recorded
+            # An earlier attempt may have been killed between writing this and recording it.
+            shutil.rmtree(folder.checkpoint(name), ignore_errors=True)
             save_checkpoint(model, inputs.tokenizer, folder.checkpoint(name))
             folder.finish_stage(name, score, recipe.machine.keep_stages)
         accelerator.wait_for_everyone()
@@ -188,5 +195,5 @@ def _score(model: LUTForCausalLM, corpus: Corpus, readings: dict[int | None, Rea
         "perplexity": after,
         "original_perplexity": before,
         "ratio": after / before,
-        "kl": reading.divergence_from(original),
+        "kl": max(reading.divergence_from(original), 0.0),  # rounding can leave it just below
     }

@@ -31,7 +31,7 @@ STAGES = {
     "round": Stage(tables_1d.round_1d, ("lut",), "rounded_lut"),
     "reconstruct": Stage(tables_1d.reconstruct, ("rounded_lut",), "lut"),
     "gptvq": Stage(calibrated.gptvq, ("lut",), "codebook"),
-    "tables": Stage(calibrated.tables, ("codebook",), "integer"),
+    "tables": Stage(calibrated.tables, ("codebook", "integer"), "integer"),
     "fit": Stage(calibrated.fit, ("dense", "lut"), "integer"),
     "tune": Stage(trained.tune, ("integer",), "integer"),
     "bound": Stage(bound, ("integer",), "integer"),

@@ -16,6 +16,7 @@ from lutllm_train.layers.codebook import CodebookLinear
 from lutllm_train.layers.lut_linear import LUTLinear
 from lutllm_train.model.block import Block, empty_projection
 from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.model.forms import thaw_tables
 from lutllm_train.training.blockwise import tune_block
 from lutllm_train.training.job import Job
 from lutllm_train.training.layerwise import (
@@ -56,6 +57,8 @@ def tables(model: LUTForCausalLM, job: Job) -> None:
         round_tables(layer, settings.table_range, usage)
         return layer.to_integer()
 
+    if model.config.form == "integer":
+        thaw_tables(model)
     _walk(model, job, "integer", replace)
 
 

@@ -66,4 +66,8 @@ class Job:
 
     def total(self, tensor: Tensor) -> Tensor:
         """The sum over all processes."""
-        return self.accelerator.reduce(tensor, "sum") if self.accelerator and self.processes > 1 else tensor
+        return (
+            self.accelerator.reduce(tensor.contiguous(), "sum")
+            if self.accelerator and self.processes > 1
+            else tensor
+        )
