@@ -54,7 +54,7 @@ def with_settings(recipe: Recipe, values: dict[str, Any]) -> Recipe:
             continue
         if flag.name == "stages":
             value = tuple(filter(None, map(str.strip, value.split(","))))
-        change = {flag.field.name: value}
+        change: dict[str, Any] = {flag.field.name: value}
         try:
             if flag.group:
                 change = {flag.group: replace(getattr(recipe, flag.group), **change)}

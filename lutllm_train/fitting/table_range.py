@@ -59,7 +59,7 @@ def searched_range(layer: CodebookLinear, usage_PA: Tensor) -> tuple[Tensor, Ten
 def round_tables(layer: CodebookLinear, rule: str, usage_PA: Tensor) -> None:
     """Put the codebooks in units of one table level, and turn the rounding on."""
     step, offset = minmax_range(layer) if rule == "minmax" else searched_range(layer, usage_PA)
-    layer.codebooks /= step
-    layer.scale *= step
+    layer.codebooks.div_(step)
+    layer.scale.mul_(step)
     layer.offsets.fill_(offset)
     layer.rounded = True

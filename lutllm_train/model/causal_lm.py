@@ -50,10 +50,11 @@ class LUTForCausalLM(PreTrainedModel, GenerationMixin):
         self.post_init()
 
     @classmethod
-    def from_pretrained(cls, name: Any, *args: Any, **kwargs: Any) -> Any:
+    def from_pretrained(cls, name: Any, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
         """As in transformers, except that a tensor that is missing is an error and not a random one."""
         wants_info = kwargs.pop("output_loading_info", False)
-        model, info = super().from_pretrained(name, *args, output_loading_info=True, **kwargs)
+        loaded: Any = super().from_pretrained(name, *args, output_loading_info=True, **kwargs)
+        model, info = loaded
         if wrong := sorted(info["missing_keys"]) + sorted(info["unexpected_keys"]):
             raise LutllmError(
                 f"The tensors in {name} do not match its config.json ({wrong[0]} and {len(wrong) - 1} more); "

@@ -71,7 +71,7 @@ def load_model(name: str | Path, *, dtype: torch.dtype | str = torch.float32) ->
     """A checkpoint of any stage, or a stock model as it is. Only safetensors are read, never a pickle."""
     config = load_config(name)
     with _reading("weights", name):
-        model, info = AutoModelForCausalLM.from_pretrained(
+        loaded: Any = AutoModelForCausalLM.from_pretrained(
             name,
             config=config,
             dtype=dtype,
@@ -79,6 +79,7 @@ def load_model(name: str | Path, *, dtype: torch.dtype | str = torch.float32) ->
             trust_remote_code=False,
             output_loading_info=True,
         )
+    model, info = loaded
     if missing := sorted(info["missing_keys"]):
         raise LutllmError(
             f"{name} lacks {missing[0]} and {len(missing) - 1} more tensors; restore its files."

@@ -26,9 +26,8 @@ def import_config(stock: PreTrainedConfig, scheme: Scheme | None = None) -> LUTC
     name = stock.name_or_path or "The model"
     if isinstance(stock, LUTConfig):
         if stock.form == "dense" and set(stock.stages or ()) <= {"finetune"}:  # an original in its own right
-            return LUTConfig(
-                **stock.to_dict() | {"scheme": asdict(scheme or Scheme()), "source": name, "stages": []}
-            )
+            fresh: dict[str, Any] = {"scheme": asdict(scheme or Scheme()), "source": name, "stages": []}
+            return LUTConfig(**stock.to_dict() | fresh)
         raise LutllmError(f"{name} is already converted; name its original, and pass this folder as --from.")
     if stock.model_type not in FAMILIES:
         raise LutllmError(

@@ -21,7 +21,8 @@ def _mix_rows(layer: Any, change: Any) -> None:
 def fold_norms(model: LUTForCausalLM) -> None:
     """Move each norm's weight into what follows it. A head may be tied, so it gets a matrix of its own."""
     if model.head_transform is None:
-        model.head_transform = nn.Linear(*[model.config.hidden_size] * 2, bias=False, device=model.device)
+        size = model.config.hidden_size
+        model.head_transform = nn.Linear(size, size, bias=False, device=model.device)
         nn.init.eye_(model.head_transform.weight)
         model.config.head_transform = True
     pairs: list[tuple[Any, Any]] = [(model.norm, model.head_transform)]

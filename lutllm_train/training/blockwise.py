@@ -21,10 +21,10 @@ def tune_block(block: Block, activations: Activations, importance_H: Tensor | No
     for name in PROJECTIONS:
         setattr(block, name, CodebookLinear.from_integer(getattr(block, name)))
     rates = {
-        parameter.requires_grad_(): rate
-        for parameter, rate in learning_rates(block, block.config, settings).items()
-        if rate
+        parameter: rate for parameter, rate in learning_rates(block, block.config, settings).items() if rate
     }
+    for parameter in rates:
+        parameter.requires_grad_()
     optimizer = RelativeAdam(rates)
     mine = activations.indices
     steps = -(-len(activations.plan) * settings.tokens // (job.recipe.calibration.tokens * job.processes))

@@ -41,7 +41,8 @@ def observe_gradients(model: LUTForCausalLM, job: Job, tokens: int, observe: Obs
 
 
 def _watch(site: Site, real: Tensor, observe: Observer, layer: Any, inputs: tuple[Tensor], y: Tensor) -> None:
-    x, output_grads = inputs[0].detach(), []
+    x = inputs[0].detach()
+    output_grads: list[Tensor] = []
 
     def rows(tensor: Tensor) -> Tensor:
         return tensor[: len(real)][real].float()  # without the pinned token
