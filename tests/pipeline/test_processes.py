@@ -14,15 +14,22 @@ import torch
 from accelerate.commands.config.config_args import load_config_from_file
 from safetensors.torch import load_file
 
+from lutllm_train.stages import calibrated
 from tests.tiny import SMALL_FLAGS
 
 ROOT, BIN = Path(__file__).parents[2], Path(sys.executable).parent
-# Run by each rank, so that one start-up serves several conversions.
+# Run by each rank, so that one start-up serves several conversions. It keeps each one's first Hessian.
 SEVERAL = """
-import json, sys
+import json, os, sys, torch
 from lutllm_train.cli.convert import command
-for words in json.loads(sys.argv[1]):
-    command.main(words, standalone_mode=False)
+from lutllm_train.stages import calibrated
+
+hessians, quantize = [], calibrated.quantize_weight
+calibrated.quantize_weight = lambda *args: hessians.append(args[2].hessian_DD) or quantize(*args)
+for out, words in json.loads(sys.argv[1]).items():
+    hessians.clear()
+    command.main([*words, "--out", out], standalone_mode=False)
+    torch.save(hessians[0], f"{out}.hessian{os.environ['RANK']}")
 """
 
 
@@ -61,29 +68,32 @@ def test_the_qwen3_recipe_runs_through_to_export_and_latency_on_two_processes(
     assert "does not run on the published kernel" in done.stderr
 
 
-def test_two_processes_agree_with_one_and_sharding_with_both(convert, trained_folder, text_file, tmp_path):
+def test_two_processes_agree_with_one_and_sharding_with_both(
+    convert, trained_folder, text_file, tmp_path, monkeypatch
+):
+    hessians, quantize = [], calibrated.quantize_weight
+    monkeypatch.setattr(
+        calibrated, "quantize_weight", lambda *args: hessians.append(args[2].hessian_DD) or quantize(*args)
+    )
     stages = ["--recipe", "paper", "--stages", "kmeans,joint,gptvq", "--gradient-checkpointing"]
     convert(tmp_path / "one", *stages)
     common = [str(trained_folder), "--data", str(text_file), *SMALL_FLAGS, *stages, "--save-seconds", "0"]
-    runs = [
-        [*common, "--out", str(tmp_path / "two")],
-        [*common, "--out", str(tmp_path / "sharded"), "--shard"],
-    ]
+    runs = {str(tmp_path / "two"): common, str(tmp_path / "sharded"): [*common, "--shard"]}
     (tmp_path / "several.py").write_text(SEVERAL)
     launch(tmp_path / "several.py", json.dumps(runs), processes=2)
 
     def state(run, stage):
-        return torch.cat(
-            [t.flatten() for t in load_file(tmp_path / run / "stages" / stage / "model.safetensors").values()]
-        )
+        tensors = load_file(tmp_path / run / "stages" / stage / "model.safetensors")
+        return torch.cat([tensor.flatten() for tensor in tensors.values()])
 
+    # GPTVQ's choices follow the last bit of a sum, so it is its input that is compared.
     moved = (state("one", "joint") - state("one", "kmeans")).norm()
     for run in ("two", "sharded"):
         assert torch.equal(state(run, "kmeans"), state("one", "kmeans"))
         assert (state(run, "joint") - state("one", "joint")).norm() < 0.01 * moved
-        assert scores(tmp_path / run)["gptvq"]["kl"] == pytest.approx(
-            scores(tmp_path / "one")["gptvq"]["kl"], rel=0.3
-        )
+        first, second = (torch.load(tmp_path / f"{run}.hessian{rank}") for rank in range(2))
+        assert torch.equal(first, second)
+        assert (first - hessians[0]).norm() < 1e-3 * first.norm()
 
 
 def test_a_killed_run_resumes_to_the_same_bytes(convert, trained_folder, text_file, tmp_path):
