@@ -84,6 +84,10 @@ class Calibration(Checked):
     )
     memory_mb: int = setting(1024, "Activations beyond this many megabytes wait on disk.")
 
+    def ridge_for(self, channels: int) -> float:
+        """The damping of a refit from `channels` inputs, on all the calibration tokens."""
+        return self.damping + self.ridge * channels / self.tokens
+
 
 @dataclass(frozen=True, kw_only=True)
 class Training(Checked):

@@ -139,6 +139,5 @@ def _refit_head(transform: Tensor, activations: Activations) -> None:
         )
         hessian.addmm_(have.T, have)
         cross.addmm_(want.T, have)
-    settings = job.recipe.calibration
-    ridge = settings.damping + settings.ridge * len(transform) / settings.tokens
+    ridge = job.recipe.calibration.ridge_for(len(transform))
     transform.copy_(refit(transform, job.total(hessian), transform @ job.total(cross), ridge))

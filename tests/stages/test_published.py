@@ -194,6 +194,17 @@ def test_dropping_the_qk_norms_keeps_the_model_closer_than_folding_their_gains_a
         assert divergence(after(ids).logits, expected) < divergence(before(ids).logits, expected)
 
 
+def test_the_qk_refit_is_damped_by_channels_over_tokens(tmp_path, text_file, monkeypatch):
+    ridges = []
+    monkeypatch.setattr(
+        "lutllm_train.stages.published.qk_norm.refit",
+        lambda prior, hessian, cross, ridge: ridges.append(ridge) or prior,
+    )
+    stages = {"stages": "embed,drop_qk_norm", "drop_qk_norm_tokens": 0}
+    converted(tiny_model(head_dim=32), KERNELS["roomy"], tmp_path, text_file, **stages)
+    assert ridges == pytest.approx([0.01 + 64 / 2048] * 2)
+
+
 def test_scores_that_would_overflow_are_bounded_and_the_layer_named(tmp_path, text_file, caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("lutllm_train"), "propagate", True)
     stock = tiny_model("llama")

@@ -50,5 +50,6 @@ def _absorb_norms(block: Block, activations: Activations, job: Job) -> None:
 
     # Each head over its usual size is the start. Least squares mends, above all, the pinned token's key.
     prior = heads * gains[..., None] * (squares / tokens).rsqrt()[..., None, None]
-    heads.copy_(refit(prior.flatten(0, 2), hessian, cross, job.recipe.calibration.ridge).reshape(heads.shape))
+    ridge = job.recipe.calibration.ridge_for(config.hidden_size)
+    heads.copy_(refit(prior.flatten(0, 2), hessian, cross, ridge).reshape(heads.shape))
     block.q_norm = block.k_norm = None
