@@ -3,11 +3,11 @@
 from importlib.metadata import version
 from pathlib import Path
 
-import torch
 from transformers import PreTrainedModel
 
 from lutllm_train.export.manifest import is_export
 from lutllm_train.model.checkpoint import load_model
+from lutllm_train.precision import default_device
 
 
 def load_for_scoring(name: str) -> PreTrainedModel:
@@ -16,7 +16,7 @@ def load_for_scoring(name: str) -> PreTrainedModel:
         from lutllm_train.export.loading import load_export
 
         return load_export(Path(name)).eval()
-    return load_model(name).to("cuda" if torch.cuda.is_available() else "cpu").eval()
+    return load_model(name).to(default_device()).eval()
 
 
 def describe(name: str, model: PreTrainedModel) -> dict[str, str]:

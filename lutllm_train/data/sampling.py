@@ -18,6 +18,12 @@ def openings(tokenizer: Any, start: int) -> list[list[int]]:
     return [[start], tokenizer(chat.split(_MARK)[0], add_special_tokens=False).input_ids or [start]]
 
 
+def draw_tokens(logits: Tensor, draws: Tensor) -> Tensor:
+    """One token for each row of `logits`, by that row's uniform draw. Draws and ids are [rows, 1]."""
+    cumulative = logits.softmax(dim=-1, dtype=torch.float32).cumsum(dim=-1)
+    return torch.searchsorted(cumulative, draws * cumulative[:, -1:]).clamp(max=logits.shape[1] - 1)
+
+
 @torch.no_grad()
 def sample(
     model: PreTrainedModel,
@@ -34,9 +40,6 @@ def sample(
     cache = DynamicCache()
     for draw in draws[pieces[0].shape[1] :]:
         logits = model(pieces[-1], cache=cache, logits_to_keep=1).logits[:, 0]
-        cumulative = logits.softmax(dim=-1, dtype=torch.float32).cumsum(dim=-1)
-        pieces.append(
-            torch.searchsorted(cumulative, draw * cumulative[:, -1:]).clamp(max=logits.shape[1] - 1)
-        )
+        pieces.append(draw_tokens(logits, draw))
         progress(rows)
     return torch.cat(pieces, dim=1).cpu()

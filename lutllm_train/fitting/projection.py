@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from lutllm_train.errors import LutllmError
@@ -67,7 +66,7 @@ def quantize_weight(
 ) -> CodebookLinear:
     """GPTVQ on the weight. If the moments have targets, it is first refitted to give those."""
     geometry, scheme = moments.geometry, moments.scheme
-    weight_MD = F.pad(weight_MD.float(), (0, len(moments.hessian_DD) - geometry.in_features))
+    weight_MD = whole_slices(weight_MD.float(), geometry)
     damping: Tensor | float = settings.damping
     if moments.target_width:
         scarcity = geometry.in_features / moments.usage_PA[0].sum().clamp(min=1)  # channels over tokens

@@ -1,20 +1,18 @@
 """The deployed form of a projection: the card's integer arithmetic."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lutllm_train.kernels.rounding import pack_nibbles, unpack_nibbles
 from lutllm_train.kernels.search import search
 from lutllm_train.kernels.tables import table_sums
+from lutllm_train.layers.activation_codebook import pad_channels
 from lutllm_train.scheme import Geometry, Scheme
 
 
 def whole_slices(x: Tensor, geometry: Geometry) -> Tensor:
     """[..., in_features] as [T, P * V], a short last slice filled with zeros."""
-    x_TD = x.reshape(-1, geometry.in_features)
-    missing = -geometry.in_features % geometry.vector_length
-    return F.pad(x_TD, (0, missing)) if missing else x_TD
+    return pad_channels(x.reshape(-1, geometry.in_features), geometry.vector_length)
 
 
 def pack_indices(indices_MP: Tensor, geometry: Geometry, scheme: Scheme) -> Tensor:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from lutllm_train.data.corpus import Batch
+from lutllm_train.data.sampling import draw_tokens
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.training.job import Job
 from lutllm_train.training.losses import head_loss
@@ -60,8 +61,7 @@ def _backward(model: LUTForCausalLM, job: Job, batch: Batch, generator: torch.Ge
     draws = torch.rand(len(inputs), 1, generator=generator).to(job.device)
     labels = []
     for rows, draw in zip(inputs.detach().split(128), draws.split(128), strict=True):
-        cumulative = (rows.to(head.dtype) @ head.T).softmax(dim=-1, dtype=torch.float32).cumsum(dim=-1)
-        labels.append(torch.searchsorted(cumulative, draw * cumulative[:, -1:]).clamp(max=len(head) - 1))
+        labels.append(draw_tokens(rows.to(head.dtype) @ head.T, draw))
     torch.autograd.grad(head_loss(inputs, head, torch.cat(labels)[:, 0], label_weight=1.0), embeddings)
 
 
