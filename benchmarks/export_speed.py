@@ -4,13 +4,11 @@ python -m benchmarks.export_speed    # needs 7 GB of temporary disk space
 """
 
 import multiprocessing
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from dataclasses import asdict
 from pathlib import Path
+
+from benchmarks.peaks import measure
 
 
 def write_checkpoint(folder: Path) -> None:
@@ -46,18 +44,6 @@ def write_checkpoint(folder: Path) -> None:
         )
         layer.indices[..., 31::32] = 0xFF
     save_checkpoint(model, tiny_tokenizer(), folder)
-
-
-def measure(*arguments: str | Path) -> None:
-    start = time.perf_counter()
-    process = subprocess.Popen([Path(sys.executable).with_name("lutllm"), *arguments])
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"lutllm {arguments[0]} failed")
-    print(
-        f"{arguments[0]}: {time.perf_counter() - start:.0f} s, {usage.ru_utime + usage.ru_stime:.0f} CPU s, "
-        f"peak {usage.ru_maxrss * 1024 / 1e9:.2f} GB"
-    )
 
 
 def main() -> None:

@@ -41,10 +41,12 @@ def kmeans(
     metric: str = "l2",
     weights_TP: Tensor | None = None,
     frozen_PA: Tensor | None = None,
+    shakes_IPAV: Tensor | None = None,
 ) -> Tensor:
     """Lloyd's iterations, f32 [P, A, V]: assign by `metric`, then move each centroid to its weighted mean.
 
     Frozen centroids stay where they are. Empty ones move onto the points of largest weighted squared error.
+    Each of `shakes` is added to the centroids before an extra, earlier iteration, to leave a local minimum.
     """
     slices, count, length = check_centroids(initial_PAV)
     check_shape("points", points_TD, None, slices * length)
@@ -52,7 +54,10 @@ def kmeans(
     check_metric(metric)
     if frozen_PA is not None:
         check_shape("frozen", frozen_PA, slices, count)
-    return _kmeans(points_TD, initial_PAV, iterations, metric, weights_TP, frozen_PA)
+    if shakes_IPAV is None:
+        shakes_IPAV = initial_PAV.new_empty(0, slices, count, length)
+    check_shape("shakes", shakes_IPAV, None, slices, count, length)
+    return _kmeans(points_TD, initial_PAV, iterations, metric, weights_TP, frozen_PA, shakes_IPAV)
 
 
 @torch.no_grad()
@@ -81,13 +86,16 @@ def kmeans_reference(
     metric: str,
     weights_TP: Tensor | None,
     frozen_PA: Tensor | None,
+    shakes_IPAV: Tensor,
 ) -> Tensor:
     slices, count, length = initial_PAV.shape
     points_TPV, weights = _weighted(points_TD, weights_TP, slices)
     points, weighted = points_TPV.flatten(1), (points_TPV * weights[..., None]).flatten(1)
     centroids = initial_PAV.to(torch.float32, copy=True)
     free_PA = torch.ones_like(centroids[..., 0], dtype=torch.bool) if frozen_PA is None else ~frozen_PA.bool()
-    for _ in range(iterations):
+    for iteration in range(len(shakes_IPAV) + iterations):
+        if iteration < len(shakes_IPAV):
+            centroids = centroids + shakes_IPAV[iteration] * free_PA[..., None]
         codes_TP = search(points, centroids, metric)
         mass_PA1 = centroid_sums(weights, codes_TP, count)
         empty_PA = free_PA & (mass_PA1[..., 0] == 0)

@@ -65,6 +65,9 @@ class Calibration(Checked):
     """For the stages that go layer by layer: kmeans, gptvq and fit."""
 
     tokens: int = setting(32_768, "Tokens from which Hessians are taken.", low=1)
+    batch_tokens: int = setting(
+        1024, "Tokens in a forward pass, and in a step of block-wise training.", low=1
+    )
     kmeans_tokens: int = setting(16_384, "How many of them the activation codebooks are fitted to.", low=1)
     importance_tokens: int = setting(
         2048, "Tokens on which `fit` measures which rows matter; 0 weighs all alike."
@@ -76,9 +79,10 @@ class Calibration(Checked):
         1.0, "How firmly `fit` holds a weight to its old value: damping added, times channels over tokens."
     )
     drift_ridge: float = setting(
-        10.0, "The same for o and down, whose targets hold all the earlier layers' noise."
+        5.0, "Added to that for o and down, times their target's noise over their output's power."
     )
-    codebook_steps: int = setting(8, "Steps of GPTVQ's codebook update.")
+    annealing: int = setting(64, "Shaken rounds with which a weight codebook's k-means starts.")
+    passes: int = setting(2, "Passes after GPTVQ's first, which choose its codebooks and indices again.")
     table_range: str = setting(
         "search", "How a projection's table range is chosen.", choices=("search", "minmax")
     )
@@ -120,6 +124,16 @@ class StraightThroughTraining(LookupTraining):
 
 
 @dataclass(frozen=True, kw_only=True)
+class BlockTraining(Checked):
+    """Gradient steps on each layer that `fit` finishes, a calibration batch to a step."""
+
+    tokens: int = setting(0, "Tokens to train each layer on.")
+    weight_rate: float = setting(3e-3, "Learning rate of weight codebooks.")
+    gain_rate: float = setting(5e-3, "Learning rate of norms, scales and biases.")
+    centroid_rate: float = setting(3e-3, "Learning rate of activation centroids.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Machine(Checked):
     """How the work is carried out. A run may be resumed with other values of these."""
 
@@ -158,8 +172,6 @@ class Recipe(Checked):
         default_factory=lambda: StraightThroughTraining(weight_rate=0.0, gain_rate=0.0)
     )
     joint: StraightThroughTraining = field(default_factory=StraightThroughTraining)
-    blocks: LookupTraining = field(
-        default_factory=lambda: LookupTraining(tokens=0, weight_rate=3e-3, centroid_rate=3e-3, gain_rate=5e-3)
-    )
+    blocks: BlockTraining = field(default_factory=BlockTraining)
     tune: TableTraining = field(default_factory=TableTraining)
     machine: Machine = field(default_factory=Machine)

@@ -46,9 +46,10 @@ BEST = Recipe(
     calibration=Calibration(
         tokens=524_288,
         kmeans_tokens=32_768,
-        kmeans_iterations=24,
+        kmeans_iterations=16,
         importance_tokens=65_536,
-        codebook_steps=16,
+        annealing=32,
+        passes=3,
         memory_mb=8192,
     ),
     drop_qk_norm=Training(tokens=50 * M, batch_tokens=STEP_TOKENS),
@@ -64,7 +65,7 @@ PAPER = replace(
     BEST,
     stages=PAPER_STAGES,
     data=replace(BEST.data, sampled_tokens=0),
-    calibration=replace(BEST.calibration, table_range="minmax"),
+    calibration=replace(BEST.calibration, table_range="minmax", annealing=0, passes=1),
     centroids=replace(BEST.centroids, tokens=20 * M),
     joint=replace(BEST.joint, tokens=180 * M, reconstruction=1.0),
 )

@@ -17,9 +17,16 @@ BF16_FACTOR = 4  # bf16 instructions make a matmul five to ten times faster, and
 
 QUICK = Recipe(
     stages=("precondition", "fit"),
-    data=Data(sampled_tokens=4096, validation_tokens=1024),
+    data=Data(sampled_tokens=4096, sampled_share=0.2, validation_tokens=1024),
     precondition=Precondition(tokens=2048, rotation_steps=80),
-    calibration=Calibration(tokens=14_336, importance_tokens=1024, kmeans_iterations=6, codebook_steps=0),
+    calibration=Calibration(
+        tokens=20_480,
+        kmeans_tokens=20_480,
+        importance_tokens=1024,
+        kmeans_iterations=6,
+        annealing=48,
+        passes=1,
+    ),
     drop_qk_norm=Training(tokens=8192),
 )
 
@@ -34,7 +41,7 @@ BEST = Recipe(
 
 PAPER = Recipe(
     stages=PAPER_STAGES,
-    calibration=Calibration(table_range="minmax"),
+    calibration=Calibration(table_range="minmax", annealing=0, passes=1),
     centroids=StraightThroughTraining(tokens=32_768, weight_rate=0.0, gain_rate=0.0, reconstruction=1.0),
     joint=StraightThroughTraining(tokens=65_536, reconstruction=1.0),
 )
@@ -59,7 +66,9 @@ def with_more_tokens(recipe: Recipe, factor: int) -> Recipe:
         if hasattr(group, "tokens")
     }
     groups["calibration"] = replace(
-        groups["calibration"], importance_tokens=factor * recipe.calibration.importance_tokens
+        groups["calibration"],
+        importance_tokens=factor * recipe.calibration.importance_tokens,
+        kmeans_tokens=factor * recipe.calibration.kmeans_tokens,
     )
     return replace(
         recipe, data=replace(recipe.data, sampled_tokens=factor * recipe.data.sampled_tokens), **groups

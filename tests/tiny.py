@@ -115,7 +115,9 @@ SMALL = {
     "precondition-rotation-steps": 10,
     "calibration-tokens": 2048,
     "calibration-importance-tokens": 512,
-    "blocks-batch-tokens": 256,
+    "calibration-batch-tokens": 256,
+    "calibration-annealing": 4,
+    "calibration-passes": 1,
     "blocks-tokens": 0,
     "micro-tokens": 128,
     **{

@@ -111,6 +111,7 @@ def _lloyd(
     points_TD: Any,
     weights_TP: Any,
     frozen_PA: Any,
+    shakes: Any,
     centroids: Any,
     iterations: int,
     length: Any,
@@ -131,7 +132,11 @@ def _lloyd(
                 weighted_TV[t, len(length)] = weights_PT[i, t]
                 for v in range(len(length)):
                     weighted_TV[t, v] = weights_PT[i, t] * points_DT[row + v, t]
-            for _ in range(iterations):
+            for iteration in range(len(shakes) + iterations):
+                if iteration < len(shakes):
+                    for a in range(count):
+                        for v in range(0 if frozen_PA[p, a] else len(length)):
+                            centroids[p, a, v] += shakes[iteration, p, a, v]
                 for t in range(0, tokens, LANES):
                     store(codes_T, (t,), nearest(points_DT, row, t, centroids, p, length, metric))
                 sums_AV.fill(0)
@@ -149,7 +154,7 @@ def _lloyd(
                             mean = sums_AV[a, v] / sums_AV[a, len(length)]
                             moved |= mean != centroids[p, a, v]
                             centroids[p, a, v] = mean
-                if not moved:  # a fixed point: further iterations would change nothing
+                if not moved and iteration >= len(shakes):  # further iterations would change nothing
                     break
 
 
@@ -173,11 +178,13 @@ def kmeans(
     metric: str,
     weights_TP: Tensor | None,
     frozen_PA: Tensor | None,
+    shakes_IPAV: Tensor,
 ) -> Tensor:
     slices, count, length = initial_PAV.shape
     centroids = floats(initial_PAV).copy()
     frozen = np.zeros((slices, count), np.bool_) if frozen_PA is None else array(frozen_PA.bool())
-    arrays = floats(points_TD), _weights(weights_TP), frozen, centroids
+    arrays = floats(points_TD), _weights(weights_TP), frozen, floats(shakes_IPAV), centroids
     constants = constant(length), constant(1 << length.bit_length()), METRIC_CONSTANTS[metric]
-    launch(_lloyd, slices, len(points_TD) * slices * iterations * count / 3, *arrays, iterations, *constants)
+    nanoseconds = len(points_TD) * slices * (len(shakes_IPAV) + iterations) * count / 3
+    launch(_lloyd, slices, nanoseconds, *arrays, iterations, *constants)
     return torch.from_numpy(centroids)

@@ -1,7 +1,11 @@
 """GPTVQ (van Baalen et al., arXiv 2402.15319) for groups that are one slice wide.
 
 It minimises tr((W - Q) H (W - Q)^T), one slice at a time, pushing each slice's error onto the later ones.
+Further passes stand in for its codebook update, and choose the indices again too.
 """
+
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,10 +14,10 @@ from lutllm_train.errors import LutllmError
 from lutllm_train.kernels.centroids import gather_centroids
 from lutllm_train.kernels.kmeans import kmeans, seed_centroids
 from lutllm_train.kernels.search import search
-from lutllm_train.layers.codebook import codebook_sums, decode_weight
 from lutllm_train.scheme import Geometry
 
-_BLOCK_SLICES = 16  # errors reach later blocks in one matmul
+_BLOCK_SLICES = 32  # a block takes in the other blocks' errors in one matmul
+_SHAKE = 0.27  # of the seeds' root mean square error
 
 
 def damped(hessian_DD: Tensor, damping: Tensor | float) -> tuple[Tensor, Tensor]:
@@ -21,9 +25,9 @@ def damped(hessian_DD: Tensor, damping: Tensor | float) -> tuple[Tensor, Tensor]
     if not hessian_DD.is_meta and not hessian_DD.isfinite().all():
         raise LutllmError("its inputs hold NaN or infinity; check the model, or try --precision fp32.")
     size = hessian_DD.diagonal().mean()
-    unit = torch.eye(len(hessian_DD), device=hessian_DD.device) * torch.where(size > 0, size, 1)
     while True:
-        hessian = hessian_DD + damping * unit
+        hessian = hessian_DD.clone()
+        hessian.diagonal().add_(damping * torch.where(size > 0, size, 1))
         factor, failed = torch.linalg.cholesky_ex(hessian)
         # A pivot that is only rounding noise would blow the errors up.
         if factor.is_meta or (not failed and factor.diagonal().square().min() > 1e-6 * size):
@@ -39,111 +43,102 @@ def gptvq(
     *,
     damping: Tensor | float = 0.01,
     iterations: int = 12,
-    codebook_steps: int = 8,
+    annealing: int = 0,
+    passes: int = 0,
     seed: int = 0,
     importance_M: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Weight codebooks [G, P, W, V] and indices [M, P]. `importance_M` weighs the rows' errors."""
+    """Weight codebooks [G, P, W, V] and indices [M, P]. `importance_M` weighs the rows' errors.
+
+    Each k-means starts with `annealing` shaken rounds, and `passes` more sweeps follow the first.
+    """
     V = geometry.vector_length
     importance_M = weight_MD.new_ones(len(weight_MD)) if importance_M is None else importance_M
     # The slices with the most input energy go first, while many others can still make up for them.
     order = hessian_DD.diagonal().view(-1, V).sum(dim=1).argsort(descending=True, stable=True)
     channels = (order[:, None] * V + torch.arange(V, device=order.device)).flatten()
     backwards = channels.flip(0)
-    hessian, factor = damped(hessian_DD[backwards][:, backwards], damping)
-    identity = torch.eye(len(factor), device=factor.device)
-    upper = torch.linalg.solve_triangular(factor.flip(0, 1), identity, upper=True)  # H^-1 = upper^T upper
+    hessian, factor = (matrix.flip(0, 1) for matrix in damped(hessian_DD[backwards][:, backwards], damping))
 
-    codebooks, indices = _sweep(
-        weight_MD[:, channels], upper, importance_M, geometry, centroids, iterations, seed
-    )
-    codebooks, indices = codebooks[:, order.argsort()], indices[:, order.argsort()]
-    if codebook_steps:
-        hessian = hessian[backwards.argsort()][:, backwards.argsort()]
-        codebooks = update_codebooks(
-            weight_MD, hessian, codebooks, indices, importance_M, geometry, codebook_steps
+    sweeps = _Sweeps(weight_MD[:, channels], importance_M, geometry, centroids)
+    # H = factor factor^T with an upper triangle, so a slice's part of the cost holds no later slice's error.
+    sweeps.first(factor, iterations, annealing, torch.Generator().manual_seed(seed))
+    for _ in range(passes):
+        sweeps.again(hessian)
+    codebooks, indices = sweeps.result()
+    return codebooks[:, order.argsort()], indices[:, order.argsort()]
+
+
+def _diagonal_blocks(matrix_DD: Tensor, size: int) -> Tensor:
+    return matrix_DD.view(-1, size, len(matrix_DD) // size, size).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+
+
+class _Sweeps:
+    """The groups stand side by side, each padded to the longest, so that one k-means call serves a slice."""
+
+    def __init__(self, weight_MD: Tensor, importance_M: Tensor, geometry: Geometry, centroids: int) -> None:
+        P, G, V, R = geometry.slices, geometry.groups, geometry.vector_length, max(geometry.group_rows)
+        indices = partial(torch.tensor, dtype=torch.long, device=weight_MD.device)
+        self.place = indices([r * G + g for g, rows in enumerate(geometry.group_rows) for r in range(rows)])
+        self.zero_rows = indices(geometry.zero_rows)
+        importance_M = importance_M.index_fill(0, self.zero_rows, 0)
+        self.weights_RG = weight_MD.new_zeros(R * G).index_copy_(0, self.place, importance_M).view(R, G)
+        self.frozen_GW = weight_MD.new_zeros(G, centroids, dtype=torch.bool)
+        self.frozen_GW[list(geometry.zero_code_groups), -1] = True
+        self.codebooks_PGWV = weight_MD.new_zeros(P, G, centroids, V)
+        self.indices_PRG = weight_MD.new_zeros(P, R, G, dtype=torch.uint8)
+        self.errors = weight_MD.new_zeros(P * V, R * G).index_copy_(1, self.place, weight_MD.T)  # W - Q
+
+    def first(self, upper_DD: Tensor, iterations: int, annealing: int, generator: torch.Generator) -> None:
+        """With a few hundred points to a codebook, plain k-means stops well short of the best one."""
+        G, W, V = self.codebooks_PGWV.shape[1:]
+        cooling = torch.linspace(1, 0, annealing + 1)[:-1].sqrt().view(-1, 1, 1, 1)
+        noise_I1WV = _SHAKE * cooling * torch.randn(annealing, 1, W, V, generator=generator)
+        noise_I1WV, free_GW1 = noise_I1WV.to(upper_DD.device), ~self.frozen_GW[..., None]
+        shares_RG1 = (self.weights_RG / self.weights_RG.sum(dim=0)).nan_to_num(0)[..., None]
+
+        def fit(points: Tensor, _: Tensor) -> Tensor:
+            seeds = seed_centroids(points, W, V, generator, self.weights_RG) * free_GW1
+            gaps = points - gather_centroids(search(points, seeds, "l2"), seeds, torch.float32)
+            error_G = (gaps.view(-1, G, V).square() * shares_RG1).sum(dim=0).sum(dim=1).sqrt()
+            shakes = noise_I1WV * error_G[:, None, None]
+            return kmeans(points, seeds, iterations, "l2", self.weights_RG, self.frozen_GW, shakes)
+
+        self._sweep(upper_DD, fit)
+
+    def again(self, hessian_DD: Tensor) -> None:
+        """Coordinate descent: each slice answers the errors of all the others, the later ones too."""
+        V = self.codebooks_PGWV.shape[3]
+        roots_PVV = torch.linalg.cholesky(_diagonal_blocks(hessian_DD, V))
+        coupling = torch.einsum("dpv,pwv->dpw", hessian_DD.unflatten(1, (-1, V)), torch.linalg.inv(roots_PVV))
+        self._sweep(
+            coupling.flatten(1),
+            lambda points, old: kmeans(points, old, 2, "l2", self.weights_RG, self.frozen_GW),
         )
-    return codebooks, indices
 
+    def _sweep(self, coupling_DD: Tensor, fit: Callable[[Tensor, Tensor], Tensor]) -> None:
+        """A slice costs the squared size of its columns of (W - Q) @ coupling: a distance, for k-means."""
+        P, G, _, V = self.codebooks_PGWV.shape
+        whiten_PVV = _diagonal_blocks(coupling_DD, V)
+        unwhiten_PVV = torch.linalg.inv(whiten_PVV)
+        for first in range(0, P, _BLOCK_SLICES):
+            block = slice(first * V, (first + _BLOCK_SLICES) * V)
+            outside = coupling_DD[:, block].clone()
+            outside[block] = 0
+            for p, pushed in enumerate((outside.T @ self.errors).split(V), first):
+                here = slice(p * V, (p + 1) * V)
+                self.errors[here] += self._quantized(p)
+                points = pushed.addmm_(coupling_DD[block, here].T, self.errors[block]).T.reshape(-1, G * V)
+                codebook = fit(points, self.codebooks_PGWV[p] @ whiten_PVV[p])
+                self.indices_PRG[p] = search(points, codebook, "l2")
+                self.codebooks_PGWV[p] = codebook @ unwhiten_PVV[p]
+                self.errors[here] -= self._quantized(p)
 
-def _sweep(
-    weight_MD: Tensor,
-    upper_DD: Tensor,
-    importance_M: Tensor,
-    geometry: Geometry,
-    centroids: int,
-    iterations: int,
-    seed: int,
-) -> tuple[Tensor, Tensor]:
-    P, G, V, device = geometry.slices, geometry.groups, geometry.vector_length, weight_MD.device
-    # The groups stand side by side, each padded to the longest, so that one k-means call serves a slice.
-    R = max(geometry.group_rows)
-    place = torch.cat(
-        [torch.arange(rows, device=device) * G + g for g, rows in enumerate(geometry.group_rows)]
-    )
-    zero_rows = torch.tensor(geometry.zero_rows, dtype=torch.long, device=device)
-    weights_RG = (
-        weight_MD.new_zeros(R * G).index_copy(0, place, importance_M.index_fill(0, zero_rows, 0)).view(R, G)
-    )
-    remaining = weight_MD.new_zeros(P * V, R * G).index_copy(1, place, weight_MD.T)
-    frozen_GW = torch.zeros(G, centroids, dtype=torch.bool, device=device)
-    frozen_GW[list(geometry.zero_code_groups), -1] = True
-    free_GW1 = (~frozen_GW)[..., None].float()
+    def _quantized(self, p: int) -> Tensor:
+        values = gather_centroids(self.indices_PRG[p], self.codebooks_PGWV[p], torch.float32)
+        return values.view(self.errors.shape[1], -1).T
 
-    # After multiplying by the inverse of a slice's diagonal block, its cost is a plain squared distance.
-    diagonal_PVV = upper_DD.view(P, V, P, V).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
-    whiten_PVV = torch.linalg.inv(diagonal_PVV)
-    generator = torch.Generator().manual_seed(seed)
-    codebooks, indices = [], []
-    for first in range(0, P, _BLOCK_SLICES):
-        last = min(first + _BLOCK_SLICES, P)
-        errors = []
-        for p in range(first, last):
-            here, rest = slice(p * V, (p + 1) * V), slice((p + 1) * V, last * V)
-            points = (remaining[here].T @ whiten_PVV[p]).view(R, G * V)
-            codebook = seed_centroids(points, centroids, V, generator, weights_RG) * free_GW1
-            codebook = kmeans(points, codebook, iterations, "l2", weights_RG, frozen_GW)
-            chosen = search(points, codebook, "l2")
-            errors.append((points - gather_centroids(chosen, codebook, torch.float32)).view(R * G, V).T)
-            remaining[rest].addmm_(upper_DD[here, rest].T, errors[-1], alpha=-1)
-            codebooks.append(codebook)
-            indices.append(chosen.flatten())
-        remaining[last * V :].addmm_(
-            upper_DD[first * V : last * V, last * V :].T, torch.cat(errors), alpha=-1
-        )
-    indices_MP = torch.stack(indices, dim=1)[place].index_fill(0, zero_rows, centroids - 1)
-    return torch.stack(codebooks, dim=1) @ diagonal_PVV, indices_MP
-
-
-def update_codebooks(
-    weight_MD: Tensor,
-    hessian_DD: Tensor,
-    codebooks_GPWV: Tensor,
-    indices_MP: Tensor,
-    importance_M: Tensor,
-    geometry: Geometry,
-    steps: int,
-) -> Tensor:
-    """Conjugate gradients: with the indices fixed, the cost is quadratic in the codebooks."""
-    centroids = codebooks_GPWV.shape[2]
-
-    def pull_back(values_MD: Tensor) -> Tensor:
-        return codebook_sums(values_MD * importance_M[:, None], indices_MP, geometry, centroids)
-
-    def decode(codebooks: Tensor) -> Tensor:
-        return decode_weight(indices_MP, codebooks, geometry, torch.float32)
-
-    curvature = pull_back(hessian_DD.diagonal().expand_as(weight_MD))
-    precondition = torch.where(curvature > 0, 1 / curvature, 0)
-    precondition[list(geometry.zero_code_groups), :, -1] = 0
-    residual = pull_back((weight_MD - decode(codebooks_GPWV)) @ hessian_DD)
-    direction = precondition * residual
-    size = (residual * direction).sum()
-    for _ in range(steps):
-        curved = pull_back(decode(direction) @ hessian_DD)
-        step = (size / (direction * curved).sum()).nan_to_num(0, 0, 0)
-        codebooks_GPWV = codebooks_GPWV + step * direction
-        residual = residual - step * curved
-        size, previous = (residual.square() * precondition).sum(), size
-        direction = precondition * residual + (size / previous).nan_to_num(0, 0, 0) * direction
-    return codebooks_GPWV
+    def result(self) -> tuple[Tensor, Tensor]:
+        indices_MP = self.indices_PRG.flatten(1).T[self.place]
+        zero_code = self.codebooks_PGWV.shape[2] - 1
+        return self.codebooks_PGWV.transpose(0, 1), indices_MP.index_fill(0, self.zero_rows, zero_code)

@@ -16,5 +16,6 @@ def weights_from_tables(tables_PAM: Tensor, centroids_PAV: Tensor, prior_PVM: Te
 
 def refit(prior_MD: Tensor, hessian_DD: Tensor, cross_MD: Tensor, ridge: Tensor | float) -> Tensor:
     """Minimise |Y - X W^T|^2 + ridge * mean(diag H) * |W - prior|^2, given H = X^T X and cross = Y^T X."""
-    _, factor = damped(hessian_DD, ridge)
-    return prior_MD + torch.cholesky_solve((cross_MD - prior_MD @ hessian_DD).T, factor).T
+    hessian, factor = damped(hessian_DD, ridge)
+    hold_D = hessian.diagonal() - hessian_DD.diagonal()
+    return torch.cholesky_solve(torch.addcmul(cross_MD, prior_MD, hold_D).T, factor).T

@@ -16,6 +16,8 @@ from lutllm_train.layers.integer import whole_slices
 from lutllm_train.scheme import Geometry, Scheme
 from lutllm_train.settings import Calibration
 
+_NOISIEST = 10.0  # a weight that gives next to nothing should still be refitted a little
+
 
 @dataclass
 class Moments:
@@ -31,6 +33,7 @@ class Moments:
         self.usage_PA = self.centroids_PAV.new_zeros(P, A)
         self.hessian_DD = self.centroids_PAV.new_zeros(P * V, P * V)
         self.cross_MD = self.centroids_PAV.new_zeros(self.target_width, P * V)
+        self.target_power = self.centroids_PAV.new_zeros(())
 
     def add(self, x_TD: Tensor, weights_T: Tensor, targets_TM: Tensor | None, dtype: torch.dtype) -> None:
         codes_TP = search(whole_slices(x_TD, self.geometry), self.centroids_PAV, self.scheme.metric)
@@ -44,14 +47,22 @@ class Moments:
             rows = slice(first, first + band)
             self.hessian_DD[rows, first:] += quantized_TD[:, rows].T @ quantized_TD[:, first:]
         if targets_TM is not None:
-            self.cross_MD += (targets_TM * root_T1).to(dtype).T @ quantized_TD
+            targets_TM = targets_TM * root_T1
+            self.cross_MD += targets_TM.to(dtype).T @ quantized_TD
+            self.target_power += targets_TM.square().sum()
 
     def finish(self, total: Callable[[Tensor], Tensor] = lambda sums: sums) -> None:
         """After the last batch. `total` adds the other processes' sums."""
         self.hessian_DD = self.hessian_DD.triu() + self.hessian_DD.triu(1).T
-        self.usage_PA, self.hessian_DD, self.cross_MD = map(
-            total, (self.usage_PA, self.hessian_DD, self.cross_MD)
+        self.usage_PA, self.hessian_DD, self.cross_MD, self.target_power = map(
+            total, (self.usage_PA, self.hessian_DD, self.cross_MD, self.target_power)
         )
+
+    def noise_to_signal(self, weight_MD: Tensor) -> Tensor:
+        """The power of what the weight leaves of the targets, over that of its output."""
+        signal = (weight_MD @ self.hessian_DD * weight_MD).sum()
+        noise = self.target_power - 2 * (weight_MD * self.cross_MD).sum() + signal
+        return (noise / signal).nan_to_num(0).clamp(0, _NOISIEST)
 
 
 @torch.no_grad()
@@ -70,9 +81,9 @@ def quantize_weight(
     damping: Tensor | float = settings.damping
     if moments.target_width:
         scarcity = geometry.in_features / moments.usage_PA[0].sum().clamp(min=1)  # channels over tokens
-        ridge = settings.drift_ridge if undoes_drift else settings.ridge
-        weight_MD = refit(weight_MD, moments.hessian_DD, moments.cross_MD, damping + ridge * scarcity)
         damping += settings.ridge * scarcity
+        firmer = settings.drift_ridge * moments.noise_to_signal(weight_MD) if undoes_drift else 0.0
+        weight_MD = refit(weight_MD, moments.hessian_DD, moments.cross_MD, damping + firmer * scarcity)
     # Segments that share a codebook are brought to one size; the card's scales undo that.
     size_S = weight_MD.reshape(geometry.segments, -1).square().mean(dim=1).sqrt()
     if not size_S.is_meta and not size_S.isfinite().all():
@@ -85,7 +96,8 @@ def quantize_weight(
         scheme.weight_centroids,
         damping=damping,
         iterations=settings.kmeans_iterations,
-        codebook_steps=settings.codebook_steps,
+        annealing=settings.annealing,
+        passes=settings.passes,
         seed=seed,
         importance_M=None if importance_M is None else importance_M * size_M.square(),
     )

@@ -68,28 +68,32 @@ def estimate(config: LUTConfig, recipe: Recipe, device: torch.device, processes:
     logits = 5 * FLOAT * chunk_logits(device)
     gradients = logits + BATCH_TOKENS * config.num_hidden_layers * sizes.layer_activations * width
     gradients += (width < FLOAT) * width * (sizes.weights + sizes.head)  # autocast's copies
+    # These stay in the host's memory: the original's head, for scoring, and its 16-bit files while it loads.
+    on_cpu = device.type == "cpu"
+    constant = RUNTIME_BYTES + on_cpu * FLOAT * sizes.head * (recipe.data.validation_tokens > 0)
+    files = on_cpu * 2 * (sizes.weights + sizes.host)
     for name in recipe.stages:
         settings, tokens, working, scratch = getattr(recipe, name, None), 0, 0.0, 0.0
-        if isinstance(settings, Training):
+        if isinstance(settings, Training) and settings.tokens:
             tokens = settings.tokens
-            trained, working = _training(sizes, recipe, name, settings, width, processes)
+            trained, working = _training(sizes, recipe, name, settings, width, processes, files)
             working, scratch = working + logits, 6 * FLOAT * trained  # the state, and its successor
         elif name == "precondition":
             tokens = recipe.precondition.tokens
             working = gradients + 4 * FLOAT * config.num_hidden_layers * config.hidden_size**2
         elif name not in ("round", "reconstruct"):
             tokens = recipe.calibration.tokens
-            spooled, working = _walk(sizes, recipe, name == "fit", width, processes)
+            spooled, working = _walk(sizes, recipe, name, width, processes)
             working = max(working, gradients * (name == "fit" and recipe.calibration.importance_tokens > 0))
             scratch = spooled + sizes.model_bytes(STAGES[name].gives)
-        memory = RUNTIME_BYTES + sizes.model_bytes(form) + working
+        memory = constant + sizes.model_bytes(form) + max(working, logits, files * (not needs))
         form = STAGES[name].gives
         needs.append(Need(name, tokens, memory, sizes.model_bytes(form), scratch))
     return needs
 
 
 def _training(
-    sizes: Sizes, recipe: Recipe, stage: str, settings: Training, width: int, processes: int
+    sizes: Sizes, recipe: Recipe, stage: str, settings: Training, width: int, processes: int, files: float
 ) -> tuple[float, float]:
     """The number of trained parameters, and the bytes needed beside the model."""
     config, machine, data = sizes.config, recipe.machine, recipe.data
@@ -108,21 +112,19 @@ def _training(
     copies = (
         sizes.weights * kept_layers / layers * (FLOAT + width if stage == "tune" else width * (width < FLOAT))
     )
-    return trained + latent + weights, state + teacher + activations + copies + width * sizes.head * (
-        width < FLOAT
-    )
+    copies += width * sizes.head * (width < FLOAT)
+    return trained + latent + weights, state + teacher + max(activations + copies, files * (teacher > 0))
 
 
-def _walk(
-    sizes: Sizes, recipe: Recipe, with_reference: bool, width: int, processes: int
-) -> tuple[float, float]:
+def _walk(sizes: Sizes, recipe: Recipe, stage: str, width: int, processes: int) -> tuple[float, float]:
     """The bytes of activations that go to disk, and the bytes needed beside the model."""
     settings, hidden = recipe.calibration, sizes.config.hidden_size
-    per_token = (1 + with_reference) * (FLOAT * hidden + width * sizes.widest) + (FLOAT + width) * hidden
+    per_token = (1 + (stage == "fit")) * (FLOAT * hidden + width * sizes.widest) + (FLOAT + width) * hidden
     activations = per_token * settings.tokens / processes
     in_memory = min(activations, settings.memory_mb * 2**20)
     samples = 3 * FLOAT * min(settings.kmeans_tokens, settings.tokens) * sizes.widest
-    matrices = FLOAT * (7 * sizes.widest**2 + 6 * sizes.largest)
+    samples *= stage in ("kmeans", "tables", "fit")
+    matrices = FLOAT * (7 * sizes.widest**2 + 6 * sizes.largest) * (stage in ("gptvq", "fit"))
     return (activations - in_memory) * processes, in_memory + max(samples, matrices)
 
 

@@ -7,7 +7,7 @@ import os
 import shutil
 import time
 from contextlib import nullcontext
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import timedelta
 from functools import cache
 from pathlib import Path
@@ -183,14 +183,16 @@ def _original_readings(inputs: Inputs, corpus: Corpus, device: torch.device) -> 
         pins.add(inputs.first_token)
     if not pinning or stages[0] != "precondition":
         pins.add(inputs.config.pinned_token_id)
-    return {pin: Reading.of(_original(inputs, device, torch.float32, pin), corpus) for pin in pins}
+    readings = {pin: Reading.of(_original(inputs, device, torch.float32, pin), corpus) for pin in pins}
+    head = next(iter(readings.values())).head_VH.cpu()  # one copy, and not on the GPU
+    return {pin: replace(reading, head_VH=head) for pin, reading in readings.items()}
 
 
 def _score(model: LUTForCausalLM, corpus: Corpus, readings: dict[int | None, Reading]) -> dict[str, float]:
     if not readings:
         return {}
     original, reading = readings[model.config.pinned_token_id], Reading.of(model, corpus)
-    before, after = original.perplexity(), reading.perplexity()
+    before, after = original.perplexity, reading.perplexity
     return {
         "perplexity": after,
         "original_perplexity": before,

@@ -19,11 +19,12 @@ WRECKED_RATIO = 10.0
 
 @dataclass(frozen=True)
 class Reading:
-    """What a model makes of the held-out tokens, in FP32. It is small enough to outlive the model."""
+    """What a model makes of the held-out tokens, in FP32. It outlives the model, and holds only its head."""
 
     inputs_TH: Tensor
     head_VH: Tensor
     labels_T: Tensor
+    perplexity: float
 
     @classmethod
     @torch.no_grad()
@@ -32,16 +33,12 @@ class Reading:
             corpus.collate(rows, model.config.pinned_token_id, model.device) for rows in corpus.validation
         ]
         inputs = torch.cat([head_inputs(model, batch.ids)[batch.real] for batch in batches])
-        return cls(
-            inputs, model.lm_head.weight.detach(), torch.cat([next_labels(b)[b.real] for b in batches])
-        )
-
-    def perplexity(self) -> float:
-        loss = head_loss(self.inputs_TH, self.head_VH, self.labels_T, label_weight=1.0)
-        return float((loss / (self.labels_T != NO_LABEL).sum()).double().exp())
+        head, labels = model.lm_head.weight.detach(), torch.cat([next_labels(b)[b.real] for b in batches])
+        loss = head_loss(inputs, head, labels, label_weight=1.0) / (labels != NO_LABEL).sum()
+        return cls(inputs, head, labels, float(loss.double().exp()))
 
     def divergence_from(self, original: "Reading") -> float:
-        teacher = original.inputs_TH, original.head_VH
+        teacher = original.inputs_TH, original.head_VH.to(self.head_VH.device)
         return float(head_loss(self.inputs_TH, self.head_VH, self.labels_T, teacher, kl_weight=1.0)) / len(
             self.labels_T
         )

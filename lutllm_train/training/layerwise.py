@@ -30,7 +30,7 @@ class Activations:
     def __init__(self, model: LUTForCausalLM, job: Job, with_reference: bool) -> None:
         settings = job.recipe.calibration
         self.model, self.job, self.with_reference = model, job, with_reference
-        self.plan = job.plan(settings.tokens, job.recipe.blocks.batch_tokens)
+        self.plan = job.plan(settings.tokens, settings.batch_tokens)
         self.indices = range(len(self.plan))[job.rank :: job.processes]
         self.spool = Spool(settings.memory_mb << 20, job.progress, job.device)
         for index in self.indices:

@@ -3,10 +3,12 @@
 from torch import nn
 
 from lutllm_train.model.config import LUTConfig
-from lutllm_train.settings import LookupTraining, Training
+from lutllm_train.settings import BlockTraining, LookupTraining, Training
 
 
-def learning_rates(module: nn.Module, config: LUTConfig, settings: Training) -> dict[nn.Parameter, float]:
+def learning_rates(
+    module: nn.Module, config: LUTConfig, settings: Training | BlockTraining
+) -> dict[nn.Parameter, float]:
     """For a model or one of its blocks. The embedding and the head stay as they are."""
     rates = {}
     for name, parameter in module.named_parameters():
@@ -16,7 +18,7 @@ def learning_rates(module: nn.Module, config: LUTConfig, settings: Training) -> 
         if config.target == "published" and owner.endswith("norm"):
             continue  # that kernel has one norm weight for all
         if kind == "centroids":
-            assert isinstance(settings, LookupTraining)
+            assert isinstance(settings, LookupTraining | BlockTraining)
             rates[parameter] = settings.centroid_rate
         else:
             rates[parameter] = settings.weight_rate if parameter.ndim > 1 else settings.gain_rate

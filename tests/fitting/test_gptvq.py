@@ -34,10 +34,10 @@ def test_gptvq_beats_plain_kmeans_on_held_out_layer_error(seed):
     assert error(quantized(weight, train.T @ train, geometry)) < 0.5 * error(plain)
 
 
-def test_the_codebook_update_reaches_the_least_squares_optimum():
+def test_further_passes_reach_the_least_squares_optimum():
     x, weight = correlated(200, 6), torch.randn(70, 6)
     geometry = Geometry.plain(6, 70, Scheme())
-    codebooks, indices = gptvq(weight, x.T @ x, geometry, 16, damping=0.0, codebook_steps=200)
+    codebooks, indices = gptvq(weight, x.T @ x, geometry, 16, damping=0.0, passes=200)
     one_hot = torch.nn.functional.one_hot(indices.long(), 16).double()
     design = torch.einsum("tpv,mpw->tmpwv", x.double().view(200, 3, 2), one_hot).reshape(200 * 70, -1)
     wanted = (x @ weight.T).double().reshape(-1, 1)
@@ -46,6 +46,17 @@ def test_the_codebook_update_reaches_the_least_squares_optimum():
     assert (ours - wanted).square().sum() == pytest.approx(
         float((design @ best - wanted).square().sum()), rel=1e-4
     )
+
+
+def test_annealing_and_further_passes_each_lower_the_held_out_error():
+    train, held_out = correlated(6000, 80).split([4000, 2000])
+    weight, geometry = torch.randn(700, 80), Geometry.plain(80, 700, Scheme())
+    plain, annealed, revisited = (
+        (held_out @ (weight - quantized(weight, train.T @ train, geometry, **options)).T).square().mean()
+        for options in ({}, {"annealing": 48}, {"annealing": 48, "passes": 2})
+    )
+    assert annealed < 0.97 * plain
+    assert revisited < 0.97 * annealed
 
 
 def test_important_rows_get_less_error():
@@ -69,7 +80,7 @@ def test_zero_rows_come_out_exactly_zero_in_ragged_groups():
         zero_rows=(61, 89),
     )
     x = correlated(100, 8)
-    result = quantized(torch.randn(90, 8) + 3, x.T @ x, geometry)
+    result = quantized(torch.randn(90, 8) + 3, x.T @ x, geometry, annealing=4, passes=1)
     assert result.abs().sum(dim=1).eq(0).nonzero().flatten().tolist() == [61, 89]
 
 
@@ -78,7 +89,7 @@ def test_zero_rows_come_out_exactly_zero_in_ragged_groups():
 )
 def test_damping_rises_by_itself_for_a_singular_hessian(x):
     weight = torch.randn(40, 8)
-    result = quantized(weight, x.T @ x, Geometry.plain(8, 40, Scheme()), damping=0.0)
+    result = quantized(weight, x.T @ x, Geometry.plain(8, 40, Scheme()), damping=0.0, annealing=4, passes=1)
     assert (result - weight).square().mean() < weight.square().mean()
 
 

@@ -23,6 +23,15 @@ def test_iterations_are_lloyds(call):
     assert torch.equal(initial, before)
 
 
+def test_a_shake_moves_the_free_centroids_before_an_extra_iteration(call):
+    points, initial, shakes = torch.randn(101, 6), torch.randn(3, 4, 2) / 4, torch.randn(2, 3, 4, 2) / 4
+    frozen = torch.eye(3, 4, dtype=torch.bool)
+    expected = initial
+    for shake in (*shakes, 0):
+        expected = kmeans(points, expected + shake * ~frozen[..., None], 1, frozen_PA=frozen)
+    torch.testing.assert_close(call(kmeans, points, initial, 1, "l2", None, frozen, shakes), expected)
+
+
 def test_assigns_by_the_metric(call):
     # The origin is nearer to (3, 3) by Chebyshev distance, and to (4, 0) by L2.
     points, initial = torch.tensor([[0.0, 0], [3, 3], [4, 0]]), torch.tensor([[[3.0, 3], [4, 0]]])

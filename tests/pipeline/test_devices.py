@@ -37,7 +37,7 @@ def test_a_projection_is_fitted_without_leaving_its_device():
     moments = Moments(fit_centroids(x, scheme, iterations=1, seed=0), geometry, scheme, 600)
     moments.add(x, x[:, 0], x.new_empty(100, 600), torch.bfloat16)
     moments.finish()
-    settings = Calibration(kmeans_iterations=1, codebook_steps=1)
+    settings = Calibration(kmeans_iterations=1, annealing=1, passes=1)
     layer = quantize_weight(x.new_empty(600, 6), x.new_empty(600), moments, settings, 0, x.new_empty(600))
     round_tables(layer, "search", moments.usage_PA)
     assert layer.to_integer()(x).device == META
