@@ -41,6 +41,7 @@ def command(
     if text is None and tasks is None:
         raise click.UsageError("Give --text, --tasks or both.")
     from lutllm_train.data.documents import read_documents
+    from lutllm_train.data.tokens import added_bos
     from lutllm_train.eval.models import describe, load_for_scoring, versions
     from lutllm_train.eval.perplexity import score_windows, text_windows
     from lutllm_train.model.checkpoint import load_tokenizer
@@ -62,10 +63,8 @@ def command(
     report["baseline"] = baseline_name and describe(baseline_name, models[1])
     if text is not None:
         _check_comparable(models, windows.shape[1])
-        bos = tokenizers[0].bos_token_id
-        first_token = bos if tokenizers[0].encode("a")[0] == bos else None
         report |= {"text": text, "window": windows.shape[1]}
-        report |= asdict(score_windows(models[0], windows, *models[1:], first_token=first_token))
+        report |= asdict(score_windows(models[0], windows, *models[1:], first_token=added_bos(tokenizers[0])))
     if plan:
         report["tasks"] = _score_tasks(plan, models, tokenizers)
     report["versions"] = versions()

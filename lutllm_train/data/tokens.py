@@ -36,6 +36,12 @@ class Tokens:
         )
 
 
+def added_bos(tokenizer: Any) -> int | None:
+    """The token that the tokenizer puts before every text, if it puts one."""
+    bos = tokenizer.bos_token_id
+    return bos if tokenizer("a").input_ids[:1] == [bos] else None
+
+
 def encode(document: Document, tokenizer: Any) -> tuple[list[int], int]:
     """A document's ids, without a BOS, and the place of its first label."""
 

@@ -83,7 +83,8 @@ def estimate(config: LUTConfig, recipe: Recipe, device: torch.device, processes:
             working = gradients + 4 * FLOAT * config.num_hidden_layers * config.hidden_size**2
         elif name not in ("round", "reconstruct"):
             tokens = recipe.calibration.tokens
-            spooled, working = _walk(sizes, recipe, name, width, processes)
+            tokens = min(tokens, recipe.calibration.kmeans_tokens) if name in ("kmeans", "tables") else tokens
+            spooled, working = _walk(sizes, recipe, name, tokens, width, processes)
             working = max(working, gradients * (name == "fit" and recipe.calibration.importance_tokens > 0))
             scratch = spooled + sizes.model_bytes(STAGES[name].gives)
         memory = constant + sizes.model_bytes(form) + max(working, logits, files * (not needs))
@@ -116,13 +117,15 @@ def _training(
     return trained + latent + weights, state + teacher + max(activations + copies, files * (teacher > 0))
 
 
-def _walk(sizes: Sizes, recipe: Recipe, stage: str, width: int, processes: int) -> tuple[float, float]:
+def _walk(
+    sizes: Sizes, recipe: Recipe, stage: str, tokens: int, width: int, processes: int
+) -> tuple[float, float]:
     """The bytes of activations that go to disk, and the bytes needed beside the model."""
     settings, hidden = recipe.calibration, sizes.config.hidden_size
     per_token = (1 + (stage == "fit")) * (FLOAT * hidden + width * sizes.widest) + (FLOAT + width) * hidden
-    activations = per_token * settings.tokens / processes
+    activations = per_token * tokens / processes
     in_memory = min(activations, settings.memory_mb * 2**20)
-    samples = 3 * FLOAT * min(settings.kmeans_tokens, settings.tokens) * sizes.widest
+    samples = 3 * FLOAT * min(settings.kmeans_tokens, tokens) * sizes.widest
     samples *= stage in ("kmeans", "tables", "fit")
     matrices = FLOAT * (7 * sizes.widest**2 + 6 * sizes.largest) * (stage in ("gptvq", "fit"))
     return (activations - in_memory) * processes, in_memory + max(samples, matrices)

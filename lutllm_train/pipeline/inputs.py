@@ -17,7 +17,7 @@ from tqdm import tqdm
 from lutllm_train.data.corpus import Corpus
 from lutllm_train.data.documents import read_documents
 from lutllm_train.data.sampling import openings, sample
-from lutllm_train.data.tokens import Tokens, encode, read_tokens, write_tokens
+from lutllm_train.data.tokens import Tokens, added_bos, encode, read_tokens, write_tokens
 from lutllm_train.errors import LutllmError
 from lutllm_train.files import read_tensors, write_tensors
 from lutllm_train.model.causal_lm import LUTForCausalLM
@@ -121,8 +121,7 @@ class Inputs:
         if data.sampled_tokens and (data.sampled_share or not data.source) and self.first_token is not None:
             sources.append(self._sampled(work / "sampled", original, accelerator, self.first_token))
             shares.append(data.sampled_share or 1.0)
-        bos = self.tokenizer.bos_token_id
-        return Corpus(sources, shares, data, bos if self.tokenizer("a").input_ids[:1] == [bos] else None)
+        return Corpus(sources, shares, data, added_bos(self.tokenizer))
 
     def _sampled(
         self, folder: Path, original: Callable[[], LUTForCausalLM], accelerator: Accelerator, first: int

@@ -38,7 +38,7 @@ def kmeans(model: LUTForCausalLM, job: Job) -> None:
         layer.load_state_dict(layer.state_dict() | site.layer.state_dict() | {"centroids": _centroids(site)})
         return layer
 
-    _walk(model, job, "lut", replace)
+    _walk(model, _samples_only(job), "lut", replace)
 
 
 def gptvq(model: LUTForCausalLM, job: Job) -> None:
@@ -59,7 +59,7 @@ def tables(model: LUTForCausalLM, job: Job) -> None:
 
     if model.config.form == "integer":
         thaw_tables(model)
-    _walk(model, job, "integer", replace)
+    _walk(model, _samples_only(job), "integer", replace)
 
 
 @torch.no_grad()
@@ -82,6 +82,12 @@ def fit(model: LUTForCausalLM, job: Job) -> None:
         replace_projections(activations, "integer", replace, refine if job.recipe.blocks.tokens else None)
         if settings.refit_head and model.head_transform is not None:
             _refit_head(model.head_transform.weight, activations)
+
+
+def _samples_only(job: Job) -> Job:
+    """A stage that takes no Hessians has no use for more tokens than it samples."""
+    settings = job.recipe.calibration
+    return job.calibrating_on(min(settings.kmeans_tokens, settings.tokens))
 
 
 def _walk(model: LUTForCausalLM, job: Job, form: str, replace: Callable[[Site], nn.Module]) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
@@ -52,6 +52,10 @@ class Job:
             if self.dtype == torch.bfloat16
             else nullcontext()
         )
+
+    def calibrating_on(self, tokens: int) -> "Job":
+        calibration = replace(self.recipe.calibration, tokens=tokens)
+        return replace(self, recipe=replace(self.recipe, calibration=calibration))
 
     def plan(self, tokens: int, batch_tokens: int) -> list[list[Row]]:
         """This stage's batches, the same in every process."""

@@ -38,6 +38,7 @@ def every_kernel(device="cpu"):
         "centroid sums": centroid_sums(x, codes, 64),
         "tables": tables,
         "table sums": table_sums(codes, tables, indices, (512, 70), 8, 4),
+        "one token's sums": table_sums(codes[:1], tables, indices, (512, 70), 8, 4),
         "rounded": lut_linear(x, centroids, weight, table_range=x.new_tensor([-2, 2]))[0],
     }
 
@@ -96,14 +97,17 @@ def test_an_error_on_a_worker_thread_reaches_the_caller(monkeypatch):
         launch(fail, 8, 1e9)
 
 
-def test_a_cpu_without_vector_extensions_gets_the_same_results(tmp_path):
+@pytest.mark.parametrize("width", [16, 64], ids=["as it is", "with the tiles of AVX-512"])
+def test_a_cpu_without_vector_extensions_gets_the_same_results(tmp_path, width):
     program = (
         "import runpy, sys, torch; from lutllm_train.kernels.cpu import simd; assert simd.SHUFFLE is None; "
+        f"assert simd.REGISTER_BYTES == 16; simd.REGISTER_BYTES = {width}; "
         "torch.save(runpy.run_path(sys.argv[1])['every_kernel'](), sys.argv[2])"
     )
     environment = os.environ | {
         "NUMBA_CPU_NAME": "generic",
         "NUMBA_CPU_FEATURES": "",
+        "NUMBA_CACHE_DIR": str(tmp_path),  # the cache does not know the width
         "LUTLLM_BACKEND": "cpu",
     }
     subprocess.run([sys.executable, "-c", program, __file__, tmp_path / "out"], env=environment, check=True)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import replace
 
 from tqdm import tqdm
 
@@ -15,8 +14,7 @@ from lutllm_train.training.layerwise import CONVERTED, Activations
 
 def walk(model: LUTForCausalLM, job: Job, tokens: int) -> Iterator[tuple[Block, Activations]]:
     """Each block, with about `tokens` inputs of its qkv. Later blocks see what the caller made of it."""
-    recipe = replace(job.recipe, calibration=replace(job.recipe.calibration, tokens=tokens))
-    with closing(Activations(model, replace(job, recipe=recipe), with_reference=False)) as activations:
+    with closing(Activations(model, job.calibrating_on(tokens), with_reference=False)) as activations:
         for block in tqdm(model.blocks, job.stage, unit="layer", leave=False, disable=not job.is_main):
             activations.enter(block)
             yield block, activations
