@@ -48,7 +48,6 @@ BEST = Recipe(
         kmeans_tokens=32_768,
         kmeans_iterations=16,
         importance_tokens=65_536,
-        annealing=32,
         passes=3,
         memory_mb=8192,
     ),

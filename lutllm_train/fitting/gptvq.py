@@ -5,12 +5,14 @@ Further passes stand in for its codebook update, and choose the indices again to
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from lutllm_train.errors import LutllmError
+from lutllm_train.kernels.backend import use_backend
 from lutllm_train.kernels.centroids import gather_centroids
 from lutllm_train.kernels.kmeans import kmeans, seed_centroids
 from lutllm_train.kernels.search import search
@@ -61,10 +63,11 @@ def gptvq(
     hessian, factor = (matrix.flip(0, 1) for matrix in damped(hessian_DD[backwards][:, backwards], damping))
 
     sweeps = _Sweeps(weight_MD[:, channels], importance_M, geometry, centroids)
-    # H = factor factor^T with an upper triangle, so a slice's part of the cost holds no later slice's error.
-    sweeps.first(factor, iterations, annealing, torch.Generator().manual_seed(seed))
-    for _ in range(passes):
-        sweeps.again(hessian)
+    with use_backend("cpu") if weight_MD.is_cuda else nullcontext():  # even if Triton is forced
+        # H = factor factor^T with an upper triangle, so a slice's cost holds no later slice's error.
+        sweeps.first(factor, iterations, annealing, torch.Generator().manual_seed(seed))
+        for _ in range(passes):
+            sweeps.again(hessian)
     codebooks, indices = sweeps.result()
     return codebooks[:, order.argsort()], indices[:, order.argsort()]
 
@@ -74,27 +77,34 @@ def _diagonal_blocks(matrix_DD: Tensor, size: int) -> Tensor:
 
 
 class _Sweeps:
-    """The groups stand side by side, each padded to the longest, so that one k-means call serves a slice."""
+    """The groups stand side by side, each padded to the longest, so that one k-means call serves a slice.
+
+    Slices must go one after another, and each is thousands of tiny steps that a GPU launches one by one.
+    So a GPU only does the large matmuls, and hands the CPU a block of slices at a time.
+    """
 
     def __init__(self, weight_MD: Tensor, importance_M: Tensor, geometry: Geometry, centroids: int) -> None:
         P, G, V, R = geometry.slices, geometry.groups, geometry.vector_length, max(geometry.group_rows)
+        self.worker = torch.device("cpu") if weight_MD.is_cuda else weight_MD.device
         indices = partial(torch.tensor, dtype=torch.long, device=weight_MD.device)
         self.place = indices([r * G + g for g, rows in enumerate(geometry.group_rows) for r in range(rows)])
         self.zero_rows = indices(geometry.zero_rows)
-        importance_M = importance_M.index_fill(0, self.zero_rows, 0)
-        self.weights_RG = weight_MD.new_zeros(R * G).index_copy_(0, self.place, importance_M).view(R, G)
-        self.frozen_GW = weight_MD.new_zeros(G, centroids, dtype=torch.bool)
-        self.frozen_GW[list(geometry.zero_code_groups), -1] = True
-        self.codebooks_PGWV = weight_MD.new_zeros(P, G, centroids, V)
-        self.indices_PRG = weight_MD.new_zeros(P, R, G, dtype=torch.uint8)
         self.errors = weight_MD.new_zeros(P * V, R * G).index_copy_(1, self.place, weight_MD.T)  # W - Q
+        weights = weight_MD.new_zeros(R * G).index_copy_(
+            0, self.place, importance_M.index_fill(0, self.zero_rows, 0)
+        )
+        self.weights_RG = weights.view(R, G).to(self.worker)
+        self.frozen_GW = self.weights_RG.new_zeros(G, centroids, dtype=torch.bool)
+        self.frozen_GW[list(geometry.zero_code_groups), -1] = True
+        self.codebooks_PGWV = self.weights_RG.new_zeros(P, G, centroids, V)
+        self.indices_PRG = self.weights_RG.new_zeros(P, R, G, dtype=torch.uint8)
 
     def first(self, upper_DD: Tensor, iterations: int, annealing: int, generator: torch.Generator) -> None:
         """With a few hundred points to a codebook, plain k-means stops well short of the best one."""
         G, W, V = self.codebooks_PGWV.shape[1:]
         cooling = torch.linspace(1, 0, annealing + 1)[:-1].sqrt().view(-1, 1, 1, 1)
         noise_I1WV = _SHAKE * cooling * torch.randn(annealing, 1, W, V, generator=generator)
-        noise_I1WV, free_GW1 = noise_I1WV.to(upper_DD.device), ~self.frozen_GW[..., None]
+        noise_I1WV, free_GW1 = noise_I1WV.to(self.worker), ~self.frozen_GW[..., None]
         shares_RG1 = (self.weights_RG / self.weights_RG.sum(dim=0)).nan_to_num(0)[..., None]
 
         def fit(points: Tensor, _: Tensor) -> Tensor:
@@ -119,26 +129,33 @@ class _Sweeps:
     def _sweep(self, coupling_DD: Tensor, fit: Callable[[Tensor, Tensor], Tensor]) -> None:
         """A slice costs the squared size of its columns of (W - Q) @ coupling: a distance, for k-means."""
         P, G, _, V = self.codebooks_PGWV.shape
-        whiten_PVV = _diagonal_blocks(coupling_DD, V)
+        whiten_PVV = _diagonal_blocks(coupling_DD, V).to(self.worker)
         unwhiten_PVV = torch.linalg.inv(whiten_PVV)
         for first in range(0, P, _BLOCK_SLICES):
             block = slice(first * V, (first + _BLOCK_SLICES) * V)
             outside = coupling_DD[:, block].clone()
             outside[block] = 0
-            for p, pushed in enumerate((outside.T @ self.errors).split(V), first):
-                here = slice(p * V, (p + 1) * V)
-                self.errors[here] += self._quantized(p)
-                points = pushed.addmm_(coupling_DD[block, here].T, self.errors[block]).T.reshape(-1, G * V)
+            pushed = (outside.T @ self.errors).to(self.worker)
+            inside, errors = (
+                coupling_DD[block, block].to(self.worker),
+                self.errors[block].to(self.worker, copy=True),
+            )
+            for p, start in enumerate(range(0, len(errors), V), first):
+                here = slice(start, start + V)
+                errors[here] += self._quantized(p)
+                points = pushed[here].addmm_(inside[:, here].T, errors).T.reshape(-1, G * V)
                 codebook = fit(points, self.codebooks_PGWV[p] @ whiten_PVV[p])
                 self.indices_PRG[p] = search(points, codebook, "l2")
                 self.codebooks_PGWV[p] = codebook @ unwhiten_PVV[p]
-                self.errors[here] -= self._quantized(p)
+                errors[here] -= self._quantized(p)
+            self.errors[block].copy_(errors)
 
     def _quantized(self, p: int) -> Tensor:
         values = gather_centroids(self.indices_PRG[p], self.codebooks_PGWV[p], torch.float32)
         return values.view(self.errors.shape[1], -1).T
 
     def result(self) -> tuple[Tensor, Tensor]:
-        indices_MP = self.indices_PRG.flatten(1).T[self.place]
+        codebooks_GPWV = self.codebooks_PGWV.transpose(0, 1).to(self.errors.device)
+        indices_MP = self.indices_PRG.to(self.errors.device).flatten(1).T[self.place]
         zero_code = self.codebooks_PGWV.shape[2] - 1
-        return self.codebooks_PGWV.transpose(0, 1), indices_MP.index_fill(0, self.zero_rows, zero_code)
+        return codebooks_GPWV, indices_MP.index_fill(0, self.zero_rows, zero_code)

@@ -59,6 +59,17 @@ def test_annealing_and_further_passes_each_lower_the_held_out_error():
     assert revisited < 0.97 * annealed
 
 
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_a_gpu_shares_the_work_with_the_cpu_and_gets_as_small_an_error():
+    x, weight, geometry = correlated(2000, 80), torch.randn(700, 80), Geometry.plain(80, 700, Scheme())
+    on_cpu, on_gpu = (
+        quantized(weight.to(device), (x.T @ x).to(device), geometry, annealing=8, passes=1)
+        for device in ("cpu", "cuda")
+    )
+    assert on_gpu.is_cuda
+    assert (x @ (weight - on_gpu.cpu()).T).norm() < 1.05 * (x @ (weight - on_cpu).T).norm()
+
+
 def test_important_rows_get_less_error():
     weight, importance = torch.randn(256, 16), torch.ones(256)
     importance[:16] = 100
