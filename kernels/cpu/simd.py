@@ -1,7 +1,7 @@
 """Short vectors for numba, as LLVM vector values.
 
 LLVM splits a vector over whatever registers the processor has, and fuses no float operations, so results are
-the same everywhere. Only `shuffle` names an instruction. No load or store is bounds-checked.
+the same everywhere. Only `shuffle` and `add_quads` name instructions. No load or store is bounds-checked.
 """
 
 import operator
@@ -23,6 +23,7 @@ _SHUFFLES = (
     ("+neon", 16, "llvm.aarch64.neon.tbl1.v16i8"),
 )
 REGISTER_BYTES, SHUFFLE = next((row[1:] for row in _SHUFFLES if row[0] in _FEATURES), (16, None))
+HAS_QUADS = {"+avx512vbmi", "+avx512vnni"} <= set(_FEATURES)
 
 
 def constant(value: int) -> tuple[int, ...]:
@@ -180,6 +181,16 @@ def shuffle(context: Any, builder: Any, signature: Any, table: Any, indices: Any
         entry = builder.extract_element(table, builder.extract_element(indices, lane))
         entries = builder.insert_element(entries, entry, lane)
     return entries
+
+
+@_primitive(lambda sums, table, indices: sums)
+def add_quads(context: Any, builder: Any, signature: Any, sums: Any, table: Any, indices: Any) -> Any:
+    """Add four bytes of `table[indices]` to each of 16 int32 sums. Both are 64 bytes. Needs HAS_QUADS."""
+    entries = _call(builder, "llvm.x86.avx512.permvar.qi.512", table.type, table, indices)
+    ones = ir.Constant(sums.type, [0x01010101] * 16)
+    return _call(
+        builder, "llvm.x86.avx512.vpdpbusd.512", sums.type, sums, builder.bitcast(entries, sums.type), ones
+    )
 
 
 def _define(function: Any, for_floats: str | None, for_integers: str | None) -> None:

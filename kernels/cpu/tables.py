@@ -10,7 +10,10 @@ from torch import Tensor
 
 from lutllm_train.kernels.cpu.entries import ENTRIES, levels
 from lutllm_train.kernels.cpu.launch import array, floats, helper, kernel, launch, scratch
+from lutllm_train.kernels.cpu.quads import QUAD_ROWS, quad_sums
+from lutllm_train.kernels.cpu.rows import STEP_SLICES, entry, stage_rows
 from lutllm_train.kernels.cpu.simd import (
+    HAS_QUADS,
     REGISTER_BYTES,
     constant,
     interleave,
@@ -25,9 +28,9 @@ from lutllm_train.kernels.cpu.simd import (
 
 CHUNK_ROWS = 2 * REGISTER_BYTES  # rows whose packed indices fill a register
 WORDS = REGISTER_BYTES // 2
-STEP_SLICES = 16  # their tables and indices fit the L1 cache, and their 4-bit entries sum within a byte
 FLUSH_SLICES = 256  # their 8-bit entries sum within 16 bits
 BLOCK_TOKENS = 128
+QUAD_TOKENS = 256
 FEW_TOKENS = 8
 
 
@@ -81,34 +84,6 @@ def _stage_indices(indices: Any, p0: int, count: int, g: int, chunks: int, stage
                 packed = load(staged, (place,), REGISTER_BYTES)
             store(staged, (place,), packed & 15)
             store(staged, (place + REGISTER_BYTES,), packed >> 4)
-
-
-@helper
-def _stage_rows(
-    codes_TP: Any, t: int, tables: Any, p0: int, count: int, g: int, bits: Any, rows: Any
-) -> None:
-    """The table rows that token `t` reads, as [slice, 16] with a byte to an entry."""
-    last, stored = tables.shape[2] - 1, tables.shape[3]
-    if stored == 2 * len(bits):  # 16 entries
-        for i in range(count):
-            place = (p0 + i, g, min(codes_TP[np.uintp(t), np.uintp(p0 + i)], last), 0)
-            if len(bits) == 8:
-                store(rows, (16 * i,), load(tables, place, 16))
-            else:
-                packed = load(tables, place, 8)
-                store(rows, (16 * i,), interleave(packed & 15, packed >> 4))
-    else:
-        for i in range(count):
-            code = min(codes_TP[t, p0 + i], last)
-            for w in range(stored * 8 // len(bits)):
-                rows[16 * i + w] = _entry(tables[p0 + i, g, code, w * len(bits) // 8], w, len(bits))
-    for i in range(count, STEP_SLICES):
-        store(rows, (16 * i,), splat(np.uint8(0), 16))
-
-
-@helper
-def _entry(byte: int, w: int, bits: int) -> Any:
-    return np.int64(byte) if bits == 8 else np.int64(byte) >> 4 * (w & 1) & 15
 
 
 @helper
@@ -200,7 +175,7 @@ def _shuffle_sums(
                 if not direct:
                     _stage_indices(indices, p0, count, g, chunks, staged)
                 for t in range(t0, t0 + height):
-                    _stage_rows(codes_TP, t, tables, p0, count, g, bits, rows)
+                    stage_rows(codes_TP, t, tables, p0, count, g, bits, rows, 0)
                     prefetch(codes_TP, (t + 4, p0))
                     for chunk in range(chunks):
                         place = ((g - g0) * height + t - t0) * size + chunk * CHUNK_ROWS
@@ -235,7 +210,7 @@ def _scalar_sums(
             row, index_M = tables[p, g, min(codes_TP[t, p], count - 1)], indices[p, g]
             for m in range(len(sums_M)):
                 w = np.int64(index_M[m])
-                sums_M[m] += _entry(row[min(w * len(bits) // 8, stored - 1)], w, len(bits))
+                sums_M[m] += entry(row[min(w * len(bits) // 8, stored - 1)], w, len(bits))
 
 
 def build_tables(
@@ -266,7 +241,12 @@ def table_sums(
         sums_TM.numpy(),
         constant(table_bits),
     )
-    if index_bits == 4:
+    if index_bits == 4 and HAS_QUADS and tokens > FEW_TOKENS and 2 * indices.shape[2] % QUAD_ROWS == 0:
+        threads = torch.get_num_threads()
+        block = -(-tokens // (threads * -(-tokens // (threads * QUAD_TOKENS))))  # the threads get equal work
+        tasks = -(-tokens // block) * len(group_rows)
+        launch(quad_sums, tasks, tokens * slices * sum(group_rows) / 150, *arguments, block)
+    elif index_bits == 4:
         # A few tokens wait on memory, and so read a slice's groups as they lie there: side by side.
         run = -(-len(group_rows) // torch.get_num_threads()) if tokens <= FEW_TOKENS else 1
         tasks = -(-tokens // BLOCK_TOKENS) * -(-len(group_rows) // run)
