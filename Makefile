@@ -7,9 +7,10 @@ READY := .venv/.installed
 demo: $(READY)
 	$(BIN)/python -m lutllm_train.recipes.demo
 
-# One thread for each test process, or they would fight over the cores.
+# One thread for each test process, or they would fight over the cores. Many tests start a Python of
+# their own, which is slow without cached bytecode.
 test: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -63,6 +63,12 @@ def placements(config: Any) -> dict[str, Placement]:
     return placed
 
 
+def stream_vector_length(config: Any) -> int:
+    """How many of the residual stream's channels will share a slice."""
+    alone = _spread(config.hidden_size, card_shapes(config).hidden_size)[-1] >= config.hidden_size
+    return 1 if alone else config.scheme["vector_length"]
+
+
 def regrouped(model: Shapes, card: Shapes) -> Shapes:
     """The model's shapes with its KV heads repeated, so that each serves as many queries as the card's."""
     kv_heads = model.num_key_value_heads * ceil_div(model.queries_per_key, card.queries_per_key)

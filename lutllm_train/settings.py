@@ -55,6 +55,7 @@ class Precondition(Checked):
         100, "Steps in which the stream's rotation is learned; 0 draws it at random."
     )
     tokens: int = setting(3072, "Tokens on which variances and sensitivities are measured.", low=1)
+    balance: bool = setting(True, "Give each value head the basis in which errors cost least.")
     equalise: bool = setting(True, "Give the rows that share a codebook the same size.")
     pair: bool = setting(True, "Order the feed-forward channels so that large ones share a slice with small.")
     pin: bool = setting(True, "Start every sequence with one fixed token whose states are stored.")
@@ -83,6 +84,10 @@ class Calibration(Checked):
     )
     annealing: int = setting(64, "Shaken rounds with which a weight codebook's k-means starts.")
     passes: int = setting(2, "Passes after GPTVQ's first, which choose its codebooks and indices again.")
+    gated_rounds: int = setting(
+        8, "Further passes in which `fit` aims up and gate at their product, and not each at its own output."
+    )
+    gated_tokens: int = setting(8192, "Tokens that each of those rounds looks at.", low=1)
     table_range: str = setting(
         "search", "How a projection's table range is chosen.", choices=("search", "minmax")
     )

@@ -45,10 +45,12 @@ BEST = Recipe(
     precondition=Precondition(tokens=65_536, rotation_steps=2000),
     calibration=Calibration(
         tokens=524_288,
-        kmeans_tokens=32_768,
+        kmeans_tokens=131_072,  # the rare large activations decide the outer centroids
         kmeans_iterations=16,
         importance_tokens=65_536,
         passes=3,
+        gated_rounds=12,
+        gated_tokens=65_536,
         memory_mb=8192,
     ),
     drop_qk_norm=Training(tokens=50 * M, batch_tokens=STEP_TOKENS),

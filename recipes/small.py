@@ -18,14 +18,15 @@ BF16_FACTOR = 4  # bf16 instructions make a matmul five to ten times faster, and
 QUICK = Recipe(
     stages=("precondition", "fit"),
     data=Data(sampled_tokens=4096, sampled_share=0.2, validation_tokens=1024),
-    precondition=Precondition(tokens=2048, rotation_steps=80),
+    precondition=Precondition(tokens=2048, rotation_steps=200),
     calibration=Calibration(
         tokens=20_480,
         kmeans_tokens=20_480,
         importance_tokens=1024,
-        kmeans_iterations=6,
-        annealing=48,
+        annealing=32,
         passes=1,
+        gated_rounds=6,
+        gated_tokens=4096,
     ),
     drop_qk_norm=Training(tokens=8192),
 )
@@ -69,6 +70,7 @@ def with_more_tokens(recipe: Recipe, factor: int) -> Recipe:
         groups["calibration"],
         importance_tokens=factor * recipe.calibration.importance_tokens,
         kmeans_tokens=factor * recipe.calibration.kmeans_tokens,
+        gated_tokens=factor * recipe.calibration.gated_tokens,
     )
     return replace(
         recipe, data=replace(recipe.data, sampled_tokens=factor * recipe.data.sampled_tokens), **groups

@@ -118,6 +118,7 @@ SMALL = {
     "calibration-batch-tokens": 256,
     "calibration-annealing": 4,
     "calibration-passes": 1,
+    "calibration-gated-rounds": 1,
     "blocks-tokens": 0,
     "micro-tokens": 128,
     **{

@@ -23,7 +23,11 @@ def _columns(points_TD: Any, weights_TP: Any, p0: int, width: int, length: Any) 
     weights_PT = np.zeros((width, padded), np.float32)
     for t in range(len(points_TD)):
         for p in range(width):
-            weight = weights_TP[t, np.uintp(p0 + p)] if len(weights_TP) else np.float32(1)
+            weight = (
+                weights_TP[t, np.uintp(min(p0 + p, weights_TP.shape[1] - 1))]
+                if len(weights_TP)
+                else np.float32(1)
+            )
             if weight > 0:
                 weights_PT[p, t] = weight
                 for v in range(len(length)):
@@ -159,7 +163,10 @@ def _lloyd(
 
 
 def _weights(weights_TP: Tensor | None) -> np.ndarray:
-    return np.empty((0, 0), np.float32) if weights_TP is None else floats(weights_TP)
+    """One column, if all slices share it."""
+    if weights_TP is None:
+        return np.empty((0, 0), np.float32)
+    return floats(weights_TP[:, :1] if weights_TP.stride(1) == 0 else weights_TP)
 
 
 def seed_centroids(points_TD: Tensor, draws_PA: Tensor, weights_TP: Tensor | None) -> Tensor:

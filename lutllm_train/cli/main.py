@@ -1,6 +1,7 @@
 """The `lutllm` command."""
 
 import logging
+import os
 import signal
 import sys
 from importlib import import_module
@@ -37,6 +38,8 @@ def run(command: click.Command) -> None:
     logger.setLevel(logging.INFO)
     logger.propagate = False
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as for Ctrl-C
+    # torch maps each large tensor afresh, and huge pages make its first use several times faster.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     try:
         command()
     except (LutllmError, OSError) as error:

@@ -4,7 +4,7 @@ It minimises tr((W - Q) H (W - Q)^T), one slice at a time, pushing each slice's 
 Further passes stand in for its codebook update, and choose the indices again too.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from functools import partial
 
@@ -20,6 +20,9 @@ from lutllm_train.scheme import Geometry
 
 _BLOCK_SLICES = 32  # a block takes in the other blocks' errors in one matmul
 _SHAKE = 0.27  # of the seeds' root mean square error
+
+Retarget = Callable[[Tensor, Tensor], Tensor]
+"""From the quantized weight and the one that it was aimed at, to the one to aim at next."""
 
 
 def damped(hessian_DD: Tensor, damping: Tensor | float) -> tuple[Tensor, Tensor]:
@@ -49,10 +52,12 @@ def gptvq(
     passes: int = 0,
     seed: int = 0,
     importance_M: Tensor | None = None,
+    retargets: Iterable[Retarget] = (),
 ) -> tuple[Tensor, Tensor]:
     """Weight codebooks [G, P, W, V] and indices [M, P]. `importance_M` weighs the rows' errors.
 
-    Each k-means starts with `annealing` shaken rounds, and `passes` more sweeps follow the first.
+    Each k-means starts with `annealing` shaken rounds, and `passes` more sweeps follow the first. Then
+    there is one more after each of `retargets`.
     """
     V = geometry.vector_length
     importance_M = weight_MD.new_ones(len(weight_MD)) if importance_M is None else importance_M
@@ -63,11 +68,15 @@ def gptvq(
     hessian, factor = (matrix.flip(0, 1) for matrix in damped(hessian_DD[backwards][:, backwards], damping))
 
     sweeps = _Sweeps(weight_MD[:, channels], importance_M, geometry, centroids)
-    with use_backend("cpu") if weight_MD.is_cuda else nullcontext():  # even if Triton is forced
-        # H = factor factor^T with an upper triangle, so a slice's cost holds no later slice's error.
-        sweeps.first(factor, iterations, annealing, torch.Generator().manual_seed(seed))
-        for _ in range(passes):
-            sweeps.again(hessian)
+    # H = factor factor^T with an upper triangle, so a slice's cost holds no later slice's error.
+    sweeps.first(factor, iterations, annealing, torch.Generator().manual_seed(seed))
+    for _ in range(passes):
+        sweeps.again(hessian)
+    for retarget in retargets:
+        errors_MD = sweeps.errors.T[sweeps.place][:, channels.argsort()]
+        before_MD, weight_MD = weight_MD, retarget(weight_MD - errors_MD, weight_MD)
+        sweeps.errors.index_add_(1, sweeps.place, (weight_MD - before_MD)[:, channels].T)
+        sweeps.again(hessian)
     codebooks, indices = sweeps.result()
     return codebooks[:, order.argsort()], indices[:, order.argsort()]
 
@@ -128,6 +137,10 @@ class _Sweeps:
 
     def _sweep(self, coupling_DD: Tensor, fit: Callable[[Tensor, Tensor], Tensor]) -> None:
         """A slice costs the squared size of its columns of (W - Q) @ coupling: a distance, for k-means."""
+        with use_backend("cpu") if self.errors.is_cuda else nullcontext():  # even if Triton is forced
+            self._sweep_blocks(coupling_DD, fit)
+
+    def _sweep_blocks(self, coupling_DD: Tensor, fit: Callable[[Tensor, Tensor], Tensor]) -> None:
         P, G, _, V = self.codebooks_PGWV.shape
         whiten_PVV = _diagonal_blocks(coupling_DD, V).to(self.worker)
         unwhiten_PVV = torch.linalg.inv(whiten_PVV)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from lutllm_train.errors import LutllmError
-from lutllm_train.fitting.gptvq import gptvq
+from lutllm_train.fitting.gating import Gating
+from lutllm_train.fitting.gptvq import Retarget, gptvq
 from lutllm_train.fitting.least_squares import refit
 from lutllm_train.kernels.centroids import centroid_sums, gather_centroids
 from lutllm_train.kernels.search import search
@@ -34,6 +35,10 @@ class Moments:
         self.hessian_DD = self.centroids_PAV.new_zeros(P * V, P * V)
         self.cross_MD = self.centroids_PAV.new_zeros(self.target_width, P * V)
         self.target_power = self.centroids_PAV.new_zeros(())
+
+    def quantized(self, x_TD: Tensor) -> Tensor:
+        codes_TP = search(whole_slices(x_TD, self.geometry), self.centroids_PAV, self.scheme.metric)
+        return gather_centroids(codes_TP, self.centroids_PAV, x_TD.dtype)
 
     def add(self, x_TD: Tensor, weights_T: Tensor, targets_TM: Tensor | None, dtype: torch.dtype) -> None:
         codes_TP = search(whole_slices(x_TD, self.geometry), self.centroids_PAV, self.scheme.metric)
@@ -74,13 +79,15 @@ def quantize_weight(
     seed: int,
     importance_M: Tensor | None = None,
     undoes_drift: bool = False,
+    gating: Gating | None = None,
 ) -> CodebookLinear:
     """GPTVQ on the weight. If the moments have targets, it is first refitted to give those."""
     geometry, scheme = moments.geometry, moments.scheme
     weight_MD = whole_slices(weight_MD.float(), geometry)
     damping: Tensor | float = settings.damping
+    tokens = moments.usage_PA[0].sum().clamp(min=1)
     if moments.target_width:
-        scarcity = geometry.in_features / moments.usage_PA[0].sum().clamp(min=1)  # channels over tokens
+        scarcity = geometry.in_features / tokens
         damping += settings.ridge * scarcity
         firmer = settings.drift_ridge * moments.noise_to_signal(weight_MD) if undoes_drift else 0.0
         weight_MD = refit(weight_MD, moments.hessian_DD, moments.cross_MD, damping + firmer * scarcity)
@@ -89,8 +96,14 @@ def quantize_weight(
     if not size_S.is_meta and not size_S.isfinite().all():
         raise LutllmError("its weights came out infinite; try a larger --calibration-damping.")
     size_M = size_S.repeat_interleave(geometry.segment_rows)
+    unit_M1 = size_M.clamp(min=1e-30)[:, None]
+
+    def in_units(retarget: Retarget) -> Retarget:
+        return lambda quantized_MD, target_MD: retarget(quantized_MD * unit_M1, target_MD * unit_M1) / unit_M1
+
+    retargets = gating.retargets(weight_MD, bias_M, moments.hessian_DD / tokens, damping) if gating else ()
     codebooks, indices = gptvq(
-        weight_MD / size_M.clamp(min=1e-30)[:, None],
+        weight_MD / unit_M1,
         moments.hessian_DD,
         geometry,
         scheme.weight_centroids,
@@ -100,6 +113,7 @@ def quantize_weight(
         passes=settings.passes,
         seed=seed,
         importance_M=None if importance_M is None else importance_M * size_M.square(),
+        retargets=map(in_units, retargets),
     )
     layer = CodebookLinear(geometry, scheme, bias_M is not None).to(weight_MD.device)
     state = {"centroids": moments.centroids_PAV, "codebooks": codebooks, "indices": indices, "scale": size_S}

@@ -1,9 +1,9 @@
-"""A basis for the residual stream in which quantisation does the least harm.
+"""Bases in which quantisation does the least harm: for the residual stream, and for a value head.
 
-A codebook's error in a channel is a fixed share of that channel's variance, and it costs that error times the
-channel's sensitivity. A random rotation mixes the large, ignored directions of the stream into the small ones
-that the weights do read, so it loses much of what it gains by removing outliers. This one keeps them apart
-as far as the tables allow: they have one scale, so they want every channel to span the same range.
+A codebook's error in a channel is a share of that channel's variance, and costs that error times the
+channel's sensitivity. The channels of a slice share its centroids, so the slice costs the geometric mean of
+theirs: a costly channel is cheap beside one that needs few centroids. The tables pull the other way. They
+have one scale, so they want every slice to span the same range.
 """
 
 from dataclasses import dataclass
@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-_BAND = 64  # directions that the starting point mixes at random
 _READERS_PER_STEP = 6
-_RATE = 0.5  # over the square root of the width: the angle by which a step turns each direction
+_RATE = 0.35  # over the square root of the width: the angle by which a step turns each direction
+_FLOOR = 0.03  # of a slice's mean cost: what is left when one channel has all the centroids
+_DAMPING = 0.03  # of a head's mean variance or sensitivity, for directions that the sample lacks
 
 
 @dataclass(frozen=True)
@@ -29,68 +30,93 @@ def random_rotation(size: int, generator: torch.Generator) -> Tensor:
     return torch.linalg.qr(torch.randn(size, size, generator=generator, dtype=torch.float64))[0].float()
 
 
+def large_with_small(sizes: Tensor) -> Tensor:
+    """The order that puts the largest beside the smallest, and so on inwards."""
+    ranked = sizes.argsort(descending=True, stable=True)
+    return torch.stack([ranked, ranked.flip(0)], dim=1).flatten()[: len(ranked)]
+
+
+def balancing(moment_NDD: Tensor, sensitivity_NDD: Tensor) -> Tensor:
+    """For each pair, the symmetric T that gives `x @ T` the least product of variance and sensitivity.
+
+    That is where the two matrices become equal. Each T has determinant 1.
+    """
+    size = moment_NDD.shape[1]
+    identity = torch.eye(size, dtype=torch.float64, device=moment_NDD.device)
+    moment, sensitivity = (
+        each.double() / _trace(each)[:, None, None] + _DAMPING / size * identity
+        for each in (moment_NDD, sensitivity_NDD)
+    )
+    root, inverse_root = _power(moment, 0.5), _power(moment, -0.5)
+    transform = _power(inverse_root @ _power(root @ sensitivity @ root, 0.5) @ inverse_root, 0.5)
+    return (transform * (-transform.logdet() / size).exp()[:, None, None]).float()
+
+
 def _trace(matrices: Tensor) -> Tensor:
     return matrices.diagonal(dim1=-2, dim2=-1).sum(dim=-1).clamp(min=1e-30)
 
 
-def _power(matrix: Tensor, exponent: float) -> Tensor:
-    values, vectors = torch.linalg.eigh(matrix.double())
-    return ((vectors * values.clamp(min=1e-6 * values.mean() + 1e-30) ** exponent) @ vectors.T).float()
+def _power(matrices: Tensor, exponent: float) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrices)
+    return (vectors * values[:, None] ** exponent) @ vectors.mT
 
 
-def _start(readers: Readers, generator: torch.Generator) -> Tensor:
-    """Directions with one ratio of sensitivity to variance mix without loss: sort by it, mix in bands."""
-    covariance = torch.einsum("r,rij->ij", _trace(readers.sensitivity_RDD), readers.covariance_RDD)
-    sensitivity = torch.einsum("r,rij->ij", _trace(readers.covariance_RDD), readers.sensitivity_RDD)
-    covariance, sensitivity = covariance / _trace(covariance), sensitivity / _trace(sensitivity)
-    root, inverse_root = _power(covariance, 0.5), _power(covariance, -0.5)
-    ratio = inverse_root @ _power(root @ sensitivity @ root, 0.5) @ inverse_root
-    # The largest directions come last, where a short last group of rows can have them to itself.
-    bands = torch.linalg.eigh(ratio)[1].flip(1).split(_BAND, dim=1)
-    return torch.cat(
-        [band @ random_rotation(band.shape[1], generator).to(band.device) for band in bands], dim=1
-    )
+def _cost(variance: Tensor, mean: Tensor, sensitivity: Tensor, length: int, table_weight: float) -> Tensor:
+    """For each reader: the codebooks' error, and the tables', which follows the widest slices."""
 
+    def by_slice(values_RD: Tensor) -> Tensor:
+        return values_RD.clamp(min=1e-12).unfold(1, length, length)
 
-def _cost(variance: Tensor, mean: Tensor, sensitivity: Tensor, table_weight: float) -> Tensor:
-    """For each reader: the codebooks' error, and the tables', which follows the widest channels."""
-    entries = (variance + mean.square()) * sensitivity
-    widest = torch.linalg.vector_norm(entries, 4, dim=-1) / entries.shape[-1] ** 0.25
-    return (variance * sensitivity).mean(dim=-1) + table_weight * widest
+    harm, entries = by_slice(variance * sensitivity), by_slice((variance + mean.square()) * sensitivity)
+    codebooks = harm.log().mean(dim=2).exp() + _FLOOR * harm.mean(dim=2)
+    widest = torch.linalg.vector_norm(entries.mean(dim=2), 4, dim=1) / entries.shape[1] ** 0.25
+    return codebooks.mean(dim=1) + table_weight * widest
 
 
 @torch.no_grad()
-def learn_rotation(readers: Readers, table_weight: float, steps: int, generator: torch.Generator) -> Tensor:
-    """Adam on the orthogonal group. Each step looks at a few readers, drawn by how much they matter."""
+def learn_rotation(
+    readers: Readers,
+    vector_length: int,
+    table_weight: float,
+    steps: int,
+    generator: torch.Generator,
+    dtype: torch.dtype = torch.float32,
+) -> Tensor:
+    """Adam on the orthogonal group, from the principal axes. A step draws a few readers by their stakes."""
     size = readers.mean_RD.shape[1]
-    rotation = _start(readers, generator)
-    identity = torch.eye(size, device=rotation.device)
-    stake_R = _trace(readers.covariance_RDD) * _trace(readers.sensitivity_RDD) + 1e-30
-    chance_R = (stake_R / stake_R.max()).sqrt()
+    variance_R, sensitivity_R = _trace(readers.covariance_RDD) / size, _trace(readers.sensitivity_RDD) / size
+    variances, axes = torch.linalg.eigh(
+        torch.einsum("r,rij->ij", sensitivity_R, readers.covariance_RDD).double()
+    )
+    start = axes[:, large_with_small(variances)].float()
+    # On those axes, and at unit size, the matrices lose nothing that matters in 16 bits.
+    mean_RD = readers.mean_RD @ start / variance_R.sqrt()[:, None]
+    covariances, sensitivities = (
+        [(start.T @ matrix @ start / scale).to(dtype) for matrix, scale in zip(*pair, strict=True)]
+        for pair in ((readers.covariance_RDD, variance_R), (readers.sensitivity_RDD, sensitivity_R))
+    )
+    chance_R = (variance_R / variance_R.max() * sensitivity_R / sensitivity_R.max()).sqrt() + 1e-12
+    rotation = identity = torch.eye(size, device=start.device)
     momentum, power = torch.zeros_like(rotation), torch.zeros_like(rotation)
     for step in range(steps):
         drawn = torch.multinomial(chance_R.cpu(), _READERS_PER_STEP, replacement=True, generator=generator)
-        varied, sensed = readers.covariance_RDD[drawn] @ rotation, readers.sensitivity_RDD[drawn] @ rotation
+        varied, sensed = (
+            torch.stack([matrices[reader] for reader in drawn]) @ rotation.to(dtype)
+            for matrices in (covariances, sensitivities)
+        )
         with torch.enable_grad():
             # A quadratic form's gradient is twice that of one factor, so the matmuls need no backward pass.
             free = rotation.clone().requires_grad_()
             doubled = 2 * free - rotation
-            costs = _cost(
-                (varied * doubled).sum(dim=1),
-                readers.mean_RD[drawn] @ free,
-                (sensed * doubled).sum(dim=1),
-                table_weight,
-            )
-            (gradient,) = torch.autograd.grad((costs / chance_R[drawn]).sum() / stake_R.max() * size**2, free)
+            variance, sensitivity = (varied * doubled).sum(dim=1), (sensed * doubled).sum(dim=1)
+            costs = _cost(variance, mean_RD[drawn] @ free, sensitivity, vector_length, table_weight)
+            (gradient,) = torch.autograd.grad(costs @ chance_R[drawn], free)  # a stake is a chance squared
         turn = rotation.T @ gradient
         turn = turn - turn.T
         momentum.lerp_(turn, 0.15)
         power.lerp_(turn.square(), 0.05)
-        half = (
-            momentum
-            / (power / (1 - 0.95 ** (step + 1)) + 1e-20).sqrt()
-            * (_RATE / size**0.5 * (1 - step / steps) / 2)
-        )
+        angle = _RATE / size**0.5 * (1 - step / steps)
+        half = momentum / (power / (1 - 0.95 ** (step + 1)) + 1e-24).sqrt() * (angle / 2)
         rotation = rotation @ torch.linalg.solve(identity + half, identity - half)  # Cayley: stays orthogonal
-    q, r = torch.linalg.qr(rotation.double())  # and this clears the rounding of all those steps
+    q, r = torch.linalg.qr((start @ rotation).double())  # and this clears the rounding of all those steps
     return (q * r.diagonal().sign()).float()

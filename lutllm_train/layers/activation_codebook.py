@@ -8,8 +8,8 @@ from lutllm_train.errors import LutllmError
 from lutllm_train.kernels.kmeans import kmeans, seed_centroids
 from lutllm_train.scheme import Scheme
 
-SEED_TOKENS = 2048
-"""Seeds are drawn from this many tokens: an eighth are the largest, the rest are random."""
+ROUGH_TOKENS = 16_384
+"""Seeding and most rounds see this many tokens: a sixteenth are the largest, the rest are random."""
 
 
 def pad_channels(x: Tensor, vector_length: int) -> Tensor:
@@ -30,28 +30,18 @@ def fit_centroids(
     if not sizes_T.is_meta and not sizes_T.isfinite().all():
         raise LutllmError("The sample inputs hold NaN or infinity; check the layers that produced them.")
     slices = samples.shape[1] // scheme.vector_length
-    weights_TP = None if weights_T is None else weights_T.float()[:, None].expand(-1, slices)
+
+    def weights(tokens: Tensor | slice) -> Tensor | None:
+        return None if weights_T is None else weights_T[tokens].float()[:, None].expand(-1, slices)
 
     # Rare, large tokens carry much of a layer's output, and a random subsample would miss them.
     generator = torch.Generator().manual_seed(seed)
     priority = torch.rand(len(samples), generator=generator).to(samples.device)
-    priority[sizes_T.topk(min(len(samples), SEED_TOKENS // 8)).indices] = 2.0
-    chosen = priority.topk(min(len(samples), SEED_TOKENS)).indices.sort().values
+    priority[sizes_T.topk(min(len(samples), ROUGH_TOKENS // 16)).indices] = 2.0
+    chosen = priority.topk(min(len(samples), ROUGH_TOKENS)).indices.sort().values
+    rough, final = samples[chosen], -(-iterations // 3)
     seeds = seed_centroids(
-        samples[chosen],
-        scheme.activation_centroids,
-        scheme.vector_length,
-        generator,
-        None if weights_TP is None else weights_TP[chosen],
+        rough, scheme.activation_centroids, scheme.vector_length, generator, weights(chosen)
     )
-    # Most rounds only have to get the centroids roughly into place, which a part of the tokens does as well.
-    rough = priority.topk(min(len(samples), 2 * SEED_TOKENS)).indices.sort().values
-    final = -(-iterations // 3)
-    seeds = kmeans(
-        samples[rough],
-        seeds,
-        iterations - final,
-        scheme.metric,
-        None if weights_TP is None else weights_TP[rough],
-    )
-    return kmeans(samples, seeds, final, scheme.metric, weights_TP)
+    seeds = kmeans(rough, seeds, iterations - final, scheme.metric, weights(chosen))
+    return kmeans(samples, seeds, final, scheme.metric, weights(slice(None)))

@@ -107,12 +107,12 @@ class CodebookLinear(nn.Module):
         keep[list(self.geometry.zero_code_groups), :, -1] = 0
         return self.codebooks * keep
 
-    def dense_weight(self) -> Tensor:
+    def dense_weight(self, dtype: torch.dtype = torch.float32) -> Tensor:
         """The weight that the codebooks stand for: [M, P * V]."""
-        weight = decode_weight(self.indices, self.live_codebooks(), self.geometry, torch.float32)
+        weight = decode_weight(self.indices, self.live_codebooks(), self.geometry, dtype)
         if self.drift is not None:
             weight = _StraightThrough.apply(weight, self.drift * self.drift_unit)
-        return weight * self.scale.repeat_interleave(self.geometry.segment_rows)[:, None]
+        return weight * self.scale.to(dtype).repeat_interleave(self.geometry.segment_rows)[:, None]
 
     def codes(self, x: Tensor) -> Tensor:
         return search(whole_slices(x.detach(), self.geometry), self.centroids.detach(), self.scheme.metric)
@@ -138,7 +138,7 @@ class CodebookLinear(nn.Module):
             self.usage += code_counts(codes_TP, self.scheme.activation_centroids)
         quantized_TD = gather_centroids(codes_TP, self.centroids, dtype)
         quantized_TD = _StraightThrough.apply(quantized_TD, whole_slices(x, self.geometry))
-        weight_MD = self.dense_weight().to(dtype)
+        weight_MD = self.dense_weight(dtype)
         if self.rounded:
             y_TM = _KnownProduct.apply(quantized_TD, weight_MD, self._integer_output(codes_TP))
         else:

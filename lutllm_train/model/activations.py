@@ -1,8 +1,8 @@
 """The gate's non-linearity: the model's own, or the published kernel's approximation of it."""
 
+from bisect import bisect_right
 from collections.abc import Callable
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -12,9 +12,18 @@ SILU_SLOPES = (0.0, -0.017316, -0.083231, -0.030536, 0.268941, 0.731059, 1.03053
 SILU_INTERCEPTS = (0.0, -0.141207, -0.404867, -0.299477, 0.0, 0.0, -0.299477, -0.404867, 0.0)
 
 
+# The breaks are whole numbers, so x's floor names its piece. That is several times faster than a search.
+_FLOORS = range(int(SILU_BREAKS[0]) - 1, int(SILU_BREAKS[-1]) + 1)
+_PIECES = [bisect_right(SILU_BREAKS, floor) for floor in _FLOORS]
+
+
 def piecewise_silu(x: Tensor) -> Tensor:
-    piece = torch.bucketize(x.detach().contiguous(), x.new_tensor(SILU_BREAKS), right=True, out_int32=True)
-    return x.new_tensor(SILU_SLOPES)[piece] * x + x.new_tensor(SILU_INTERCEPTS)[piece]
+    place = x.detach().clamp(_FLOORS[0], _FLOORS[-1]).nan_to_num_().floor_().sub_(_FLOORS[0]).int().flatten()
+    slope, intercept = (
+        x.new_tensor([values[piece] for piece in _PIECES]).index_select(0, place).view(x.shape)
+        for values in (SILU_SLOPES, SILU_INTERCEPTS)
+    )
+    return slope * x + intercept
 
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"silu": F.silu, "piecewise_silu": piecewise_silu}

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lutllm_train.fitting.rotation import random_rotation
+from lutllm_train.fitting.rotation import large_with_small, random_rotation
 from lutllm_train.model.block import Block
 from lutllm_train.model.causal_lm import LUTForCausalLM
 
@@ -43,7 +43,8 @@ def rotate(model: LUTForCausalLM, seed: int, stream: Tensor | None = None) -> No
     stream = random_rotation(config.hidden_size, generator) if stream is None else stream
     rotate_stream(model, stream.to(model.device))
     for block in model.blocks:
-        rotate_values(block, random_rotation(config.head_dim, generator).to(model.device))
+        rotation = random_rotation(config.head_dim, generator).to(model.device)
+        transform_values(block, rotation.expand(config.num_key_value_heads, -1, -1))
 
 
 @torch.no_grad()
@@ -68,17 +69,25 @@ def rotate_stream(model: LUTForCausalLM, rotation: Tensor) -> None:
 
 
 @torch.no_grad()
-def rotate_values(block: Block, rotation: Tensor) -> None:
-    """Each head's value `v` becomes `v @ rotation`, and `o` undoes that."""
-    size = len(rotation)
+def transform_values(block: Block, transforms: Tensor) -> None:
+    """Each KV head's value `v` becomes `v @ transforms[head]`, and `o` undoes that."""
+    heads, size, _ = transforms.shape
 
     def change(rows: Tensor) -> Tensor:
-        by_head = rows.unflatten(0, (block.config.num_key_value_heads, -1))
-        return torch.cat([rotation.T @ by_head[:, :size], by_head[:, size:]], dim=1).flatten(0, 1)
+        by_head = rows.unflatten(0, (heads, -1))
+        return torch.cat([transforms.mT @ by_head[:, :size], by_head[:, size:]], dim=1).flatten(0, 1)
 
     _mix_rows(block.qkv, change)
     weight = block.get_parameter("o.weight")
-    weight.copy_((weight.view(-1, size) @ rotation).view_as(weight))
+    by_head = weight.view(len(weight), heads, -1, size)
+    by_head.copy_(torch.einsum("mhqi,hji->mhqj", by_head, torch.linalg.inv(transforms.double()).float()))
+
+
+@torch.no_grad()
+def scale_inputs(block: Block, name: str, factors_D: Tensor) -> None:
+    """Scale the input of `qkv` or `up_gate` by its norm's weight. The projection's columns undo that."""
+    (block.attention_norm if name == "qkv" else block.mlp_norm).weight.mul_(factors_D)
+    block.get_parameter(f"{name}.weight").div_(factors_D)
 
 
 @torch.no_grad()
@@ -97,8 +106,7 @@ def pair_channels(block: Block, power: Tensor) -> None:
 
     A codebook then spends its centroids on the channel that needs them, and the tables' ranges even out.
     """
-    ranked = power.argsort(descending=True, stable=True)
-    order = torch.stack([ranked, ranked.flip(0)], dim=1).flatten()[: len(ranked)]
+    order = large_with_small(power)
     _mix_rows(block.up_gate, lambda rows: rows[torch.cat([order, order + len(order)])])
     weight: Any = block.down.weight
     weight.copy_(weight[:, order])

@@ -66,8 +66,12 @@ def estimate(config: LUTConfig, recipe: Recipe, device: torch.device, processes:
     sizes, form, needs = Sizes(config, recipe), config.form, []
     width = matmul_dtype(recipe.machine.precision, device).itemsize
     logits = 5 * FLOAT * chunk_logits(device)
-    gradients = logits + BATCH_TOKENS * config.num_hidden_layers * sizes.layer_activations * width
-    gradients += (width < FLOAT) * width * (sizes.weights + sizes.head)  # autocast's copies
+
+    def gradients(tokens: int) -> float:
+        activations = min(tokens, BATCH_TOKENS) * config.num_hidden_layers * sizes.layer_activations
+        autocast_copies = (width < FLOAT) * (sizes.weights + sizes.head)
+        return logits + width * (activations + autocast_copies)
+
     # These stay in the host's memory: the original's head, for scoring, and its 16-bit files while it loads.
     on_cpu = device.type == "cpu"
     constant = RUNTIME_BYTES + on_cpu * FLOAT * sizes.head * (recipe.data.validation_tokens > 0)
@@ -80,12 +84,14 @@ def estimate(config: LUTConfig, recipe: Recipe, device: torch.device, processes:
             working, scratch = working + logits, 6 * FLOAT * trained  # the state, and its successor
         elif name == "precondition":
             tokens = recipe.precondition.tokens
-            working = gradients + 4 * FLOAT * config.num_hidden_layers * config.hidden_size**2
+            readers = 4 * config.num_hidden_layers * config.hidden_size**2  # two matrices for each
+            working = FLOAT * readers + max(gradients(tokens), width * readers)
         elif name not in ("round", "reconstruct"):
             tokens = recipe.calibration.tokens
             tokens = min(tokens, recipe.calibration.kmeans_tokens) if name in ("kmeans", "tables") else tokens
             spooled, working = _walk(sizes, recipe, name, tokens, width, processes)
-            working = max(working, gradients * (name == "fit" and recipe.calibration.importance_tokens > 0))
+            if name == "fit" and recipe.calibration.importance_tokens:
+                working = max(working, gradients(recipe.calibration.importance_tokens))
             scratch = spooled + sizes.model_bytes(STAGES[name].gives)
         memory = constant + sizes.model_bytes(form) + max(working, logits, files * (not needs))
         form = STAGES[name].gives
@@ -128,6 +134,8 @@ def _walk(
     samples = 3 * FLOAT * min(settings.kmeans_tokens, tokens) * sizes.widest
     samples *= stage in ("kmeans", "tables", "fit")
     matrices = FLOAT * (7 * sizes.widest**2 + 6 * sizes.largest) * (stage in ("gptvq", "fit"))
+    if stage == "fit" and settings.gated_rounds:  # a round keeps its tokens' inputs and slopes
+        matrices += width * min(settings.gated_tokens, tokens) / processes * (hidden + 2 * sizes.widest)
     return (activations - in_memory) * processes, in_memory + max(samples, matrices)
 
 

@@ -1,12 +1,13 @@
 """The stages that take no gradient steps, and go through the model a projection at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from lutllm_train.fitting.gating import Gating, Sample
 from lutllm_train.fitting.least_squares import refit
 from lutllm_train.fitting.projection import Moments, quantize_weight
 from lutllm_train.fitting.table_range import round_tables
@@ -14,6 +15,7 @@ from lutllm_train.kernels.centroids import code_counts
 from lutllm_train.layers.activation_codebook import fit_centroids
 from lutllm_train.layers.codebook import CodebookLinear
 from lutllm_train.layers.lut_linear import LUTLinear
+from lutllm_train.model.activations import ACTIVATIONS
 from lutllm_train.model.block import Block, empty_projection
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.forms import thaw_tables
@@ -131,7 +133,22 @@ def _quantize(site: Site, moments: Moments, importance_M: Tensor | None = None) 
         site.seed,
         importance_M,
         site.name in WRITERS,
+        _gating(site, moments) if site.name == "up_gate" and site.activations.with_reference else None,
     )
+
+
+def _gating(site: Site, moments: Moments) -> Gating:
+    activations, settings = site.activations, site.job.recipe.calibration
+    batches = len(activations.plan)
+    share = min(batches, -(-batches * settings.gated_tokens // settings.tokens))
+
+    def samples(number: int) -> Iterator[Sample]:
+        for place in range(number * share, (number + 1) * share):
+            if (index := place % batches) in activations.indices:
+                x_TD, weights_T = activations.inputs(index, "down")  # tokens count as they do there
+                yield moments.quantized(x_TD), activations.next_input(index), weights_T
+
+    return Gating(ACTIVATIONS[site.block.config.activation], settings.gated_rounds, samples, site.job.total)
 
 
 def _refit_head(transform: Tensor, activations: Activations) -> None:

@@ -1,21 +1,25 @@
 """Stage 0: put the float model in the basis that suits codebooks and tables best."""
 
-from collections import Counter
-
 import torch
 from torch import Tensor
 
-from lutllm_train.fitting.rotation import Readers, learn_rotation
+from lutllm_train.fitting.rotation import Readers, balancing, learn_rotation
 from lutllm_train.model.causal_lm import LUTForCausalLM
-from lutllm_train.model.transforms import equalise, fold_norms, pair_channels, rotate
+from lutllm_train.model.transforms import (
+    equalise,
+    fold_norms,
+    pair_channels,
+    rotate,
+    scale_inputs,
+    transform_values,
+)
+from lutllm_train.placement import stream_vector_length
 from lutllm_train.stages.pinning import pin_token
 from lutllm_train.training.job import Job
-from lutllm_train.training.sensitivity import Site, observe_gradients, tempered
+from lutllm_train.training.statistics import Statistics
 
-READERS = ("qkv", "up_gate")
-# The tables' error beside the activation codebooks', by table bits. Both are above what a randomly rotated
-# model shows, since rare tokens stretch a channel's range further than its variance says.
-TABLE_WEIGHT = {8: 0.2, 4: 3.0}
+# The tables' error beside that of two-channel codebooks, by table bits.
+TABLE_WEIGHT = {8: 0.015, 4: 0.6}
 
 
 @torch.no_grad()
@@ -25,71 +29,46 @@ def precondition(model: LUTForCausalLM, job: Job) -> None:
         pin_token(model, job.first_token)
     fold_norms(model)
     learning = settings.rotate and settings.rotation_steps > 0
-    statistics = _Statistics(model, job, of_readers=learning)
-    if learning or settings.pair:
-        observe_gradients(model, job, settings.tokens, statistics.add)
-    if settings.rotate:
-        rotate(model, job.recipe.seed, _learned_rotation(statistics, job) if learning else None)
+    statistics = Statistics(model, job, of_readers=learning)
+    if learning or settings.balance or settings.pair:
+        statistics.measure(settings.tokens)
     for block in model.blocks:
+        if settings.balance:
+            transform_values(block, job.agreed(balancing(*statistics.values(block))))
         if settings.equalise:
             equalise(block)
         if settings.pair:
-            pair_channels(block, statistics.channel_power(block.index))
+            pair_channels(block, statistics.channel_power(block))
+    if learning:
+        readers = statistics.readers()
+        rotation = job.agreed(_by_writers(model, _learned_rotation(model, readers, job)))
+        rotate(model, job.recipe.seed, rotation)
+        # The search then measures a distance by what it costs.
+        for (layer, name), sensitivity_DD in zip(
+            statistics.reader_sites, readers.sensitivity_RDD, strict=True
+        ):
+            sensitivity_D = (sensitivity_DD @ rotation * rotation).sum(dim=0)
+            factors_D = ((sensitivity_D / sensitivity_D.mean()).nan_to_num(1.0) + 0.01).sqrt()
+            scale_inputs(model.blocks[layer], name, factors_D)
+    elif settings.rotate:
+        rotate(model, job.recipe.seed)
 
 
-def _learned_rotation(statistics: "_Statistics", job: Job) -> Tensor:
-    weight, steps = TABLE_WEIGHT[job.recipe.scheme.table_bits], job.recipe.precondition.rotation_steps
-    rotation = learn_rotation(
-        statistics.readers(), weight, steps, torch.Generator().manual_seed(job.recipe.seed)
-    )
-    return job.total(rotation * job.is_main)  # the very same in every process
+def _learned_rotation(model: LUTForCausalLM, readers: Readers, job: Job) -> Tensor:
+    scheme, length = job.recipe.scheme, stream_vector_length(model.config)
+    finer = scheme.weight_centroids ** (2 / length - 1)  # than codebooks for two channels
+    generator = torch.Generator().manual_seed(job.recipe.seed)
+    weight, steps = TABLE_WEIGHT[scheme.table_bits] * finer, job.recipe.precondition.rotation_steps
+    return learn_rotation(readers, length, weight, steps, generator, job.dtype)
 
 
-class _Statistics:
-    """Sums over tokens of the projections' inputs and gradients."""
-
-    def __init__(self, model: LUTForCausalLM, job: Job, of_readers: bool) -> None:
-        self.model, self.job = model, job
-        self.sites = [(block.index, name) for block in model.blocks for name in READERS if of_readers]
-        config, count = model.config, len(self.sites)
-        self.tokens: Counter[Site] = Counter()
-        self.sum_RD = torch.zeros(count, config.hidden_size, device=job.device)
-        self.moment_RDD = self.sum_RD.new_zeros(count, config.hidden_size, config.hidden_size)
-        self.fisher_RDD = torch.zeros_like(self.moment_RDD)
-        self.row_fisher = [
-            self.sum_RD.new_zeros(config.geometry(name).out_features) for _, name in self.sites
-        ]
-        self.channel_moment = self.sum_RD.new_zeros(len(model.blocks), config.intermediate_size)
-
-    def add(self, site: Site, x: Tensor, input_grad: Tensor, output_grad: Tensor) -> None:
-        self.tokens[site] += len(x)
-        if site[1] == "down":
-            self.channel_moment[site[0]] += x.square().sum(dim=0) * self._weight(site).square().sum(dim=0)
-        elif site in self.sites:
-            reader, input_grad = self.sites.index(site), tempered(input_grad)
-            self.sum_RD[reader] += x.sum(dim=0)
-            self.moment_RDD[reader].addmm_(x.T, x)
-            self.fisher_RDD[reader].addmm_(input_grad.T, input_grad)
-            self.row_fisher[reader] += output_grad.square().sum(dim=0)
-
-    def _weight(self, site: Site) -> Tensor:
-        return self.model.get_parameter(f"layers.{site[0]}.{site[1]}.weight")
-
-    def channel_power(self, layer: int) -> Tensor:
-        """What each feed-forward channel adds to the residual stream."""
-        return self.job.total(self.channel_moment[layer])
-
-    def readers(self) -> Readers:
-        """Uses the sums up: for a large model they fill gigabytes."""
-        total = self.job.total
-        tokens = total(self.sum_RD.new_tensor(self.tokens[self.sites[0]]))
-        mean_RD = total(self.sum_RD) / tokens
-        for reader, site in enumerate(self.sites):
-            self.moment_RDD[reader] = total(self.moment_RDD[reader]) / tokens - mean_RD[reader].outer(
-                mean_RD[reader]
-            )
-            # Half is what an error in the input costs, and half what independent errors in the rows cost.
-            weight = self._weight(site)
-            by_rows = (weight.T * total(self.row_fisher[reader])) @ weight
-            self.fisher_RDD[reader] = (total(self.fisher_RDD[reader]) + by_rows) / (2 * tokens)
-        return Readers(mean_RD, self.moment_RDD, self.fisher_RDD)
+def _by_writers(model: LUTForCausalLM, rotation: Tensor) -> Tensor:
+    """Sort the slices by the size of their rows in `down`. Like rows then share a codebook, and a short
+    last group, whose codebooks fit best, gets the largest."""
+    length = stream_vector_length(model.config)
+    powers = [(rotation.T @ block.get_parameter("down.weight")).square().sum(dim=1) for block in model.blocks]
+    power_D = torch.stack([(power / power.sum()).nan_to_num(0) for power in powers]).sum(dim=0)
+    order = torch.arange(len(rotation), device=rotation.device)
+    slices = order.unfold(0, length, length)
+    order[: slices.numel()] = slices[power_D[slices].sum(dim=1).argsort(stable=True)].flatten()
+    return rotation[:, order]

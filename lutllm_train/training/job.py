@@ -75,3 +75,7 @@ class Job:
             if self.accelerator and self.processes > 1
             else tensor
         )
+
+    def agreed(self, tensor: Tensor) -> Tensor:
+        """The main process's value, where each has worked out its own and they may round differently."""
+        return self.total(tensor * self.is_main)

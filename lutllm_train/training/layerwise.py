@@ -101,6 +101,10 @@ class Activations:
             return self.hidden(REFERENCE, index) - self.hidden(CONVERTED, index)
         return self.spool[REFERENCE, "last x", index]
 
+    def next_input(self, index: int) -> Tensor:
+        """What the reference gives the projection after the one that is being replaced."""
+        return self.spool[REFERENCE, "x", index]
+
     def close(self) -> None:
         self.spool.close()
 
@@ -130,21 +134,24 @@ class Site:
 
     def samples(self, tokens: int) -> tuple[Tensor, Tensor]:
         """About `tokens` inputs and their weights, the same however many processes share the batches."""
-        pooled = []
+        inputs, weights = [], []
         for index, rows in enumerate(self.activations.plan):
             if tokens <= 0:
                 break
             tokens -= row_tokens(rows)
-            part = torch.zeros(0, self.geometry.in_features + 1, device=self.job.device)
+            x = torch.zeros(0, self.geometry.in_features, dtype=self.job.dtype, device=self.job.device)
+            weight = x[:, 0].float()
             if index in self.activations.indices:
-                x, weights = self.activations.inputs(index, self.name)
-                part = torch.cat([x.float(), weights[:, None]], dim=1)
+                x, weight = self.activations.inputs(index, self.name)
             if self.job.processes > 1:  # only one process has this batch: the others add zeros
-                length = int(self.job.total(torch.tensor(len(part), device=part.device)))
-                part = self.job.total(part if len(part) else part.new_zeros(length, part.shape[1]))
-            pooled.append(part)
-        both = torch.cat(pooled)
-        return both[:, :-1].contiguous(), both[:, -1]
+                length = int(self.job.total(torch.tensor(len(x), device=x.device)))
+                x, weight = (
+                    self.job.total(part if len(part) else part.new_zeros(length, *part.shape[1:]))
+                    for part in (x, weight)
+                )
+            inputs.append(x)
+            weights.append(weight)
+        return torch.cat(inputs), torch.cat(weights)
 
 
 @torch.no_grad()

@@ -6,10 +6,13 @@ from transformers import Qwen3Config
 
 from lutllm_train import LutllmError, Scheme
 from lutllm_train.data.corpus import Batch
+from lutllm_train.fitting.gating import Gating
 from lutllm_train.fitting.projection import Moments, quantize_weight
+from lutllm_train.fitting.rotation import balancing
 from lutllm_train.fitting.table_range import round_tables
 from lutllm_train.layers.activation_codebook import fit_centroids
 from lutllm_train.model import transforms
+from lutllm_train.model.activations import piecewise_silu
 from lutllm_train.model.forms import freeze_tables, thaw_tables
 from lutllm_train.model.importer import import_config, import_model
 from lutllm_train.pipeline import estimate
@@ -38,7 +41,9 @@ def test_a_projection_is_fitted_without_leaving_its_device():
     moments.add(x, x[:, 0], x.new_empty(100, 600), torch.bfloat16)
     moments.finish()
     settings = Calibration(kmeans_iterations=1, annealing=1, passes=1)
-    layer = quantize_weight(x.new_empty(600, 6), x.new_empty(600), moments, settings, 0, x.new_empty(600))
+    gating = Gating(piecewise_silu, 1, lambda _: [(x, x.new_empty(100, 300), x[:, 0])])
+    weight, by_row = x.new_empty(600, 6), x.new_empty(600)
+    layer = quantize_weight(weight, by_row, moments, settings, 0, by_row, gating=gating)
     round_tables(layer, "search", moments.usage_PA)
     assert layer.to_integer()(x).device == META
 
@@ -48,6 +53,9 @@ def test_stage_0_stays_on_the_models_device():
     pin_token(model, 0)
     transforms.fold_norms(model)
     transforms.rotate(model, 0)
+    heads = torch.empty(model.config.num_key_value_heads, *[model.config.head_dim] * 2, device=META)
+    transforms.transform_values(model.blocks[0], balancing(heads, heads))
+    transforms.scale_inputs(model.blocks[0], "qkv", torch.empty(model.config.hidden_size, device=META))
     transforms.equalise(model.blocks[0])
     transforms.pair_channels(model.blocks[0], torch.empty(96, device=META))
     assert {parameter.device for parameter in model.parameters()} == {META}

@@ -1,0 +1,80 @@
+"""Aim `up` and `gate` at their product.
+
+A feed-forward channel is near zero for most tokens, and an error in its two rows matters only on the few
+where it is not. So each row has a Hessian of its own, far from the shared one that GPTVQ works with. Those
+are too many to form. Instead each round takes a Gauss-Newton step on the product's error, and moves the
+weight that GPTVQ aims at; its next pass then finds the codebooks and indices that follow.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lutllm_train.fitting.gptvq import Retarget, damped
+
+_OWN_SHARE = 0.6  # of a row's loss. The rest is the shared one, which guards the tokens that a sample lacks
+
+Sample = tuple[Tensor, Tensor, Tensor]
+"""Quantized inputs [T, D], the wanted product [T, M / 2], and how much each token counts [T]."""
+
+
+@dataclass(frozen=True)
+class Gating:
+    activation: Callable[[Tensor], Tensor]
+    rounds: int
+    samples: Callable[[int], Iterable[Sample]]
+    """This process's samples for a round."""
+    total: Callable[[Tensor], Tensor] = lambda sums: sums
+    """Adds the other processes' sums."""
+
+    def retargets(
+        self, weight_MD: Tensor, bias_M: Tensor | None, moment_DD: Tensor, damping: Tensor | float
+    ) -> Iterator[Retarget]:
+        """For GPTVQ of `weight`. `moment` is the Hessian over the number of tokens."""
+        moment_DD, factor = damped(moment_DD, damping)
+        inverse_DD = torch.cholesky_inverse(factor)
+        slope_power_M, all_tokens = weight_MD.new_zeros(len(weight_MD)), weight_MD.new_zeros(())
+
+        for number in range(self.rounds):
+
+            def retarget(quantized_MD: Tensor, target_MD: Tensor, number: int = number) -> Tensor:
+                gradient_MD, power_M = torch.zeros_like(weight_MD), torch.zeros_like(slope_power_M)
+                tokens, kept = torch.zeros_like(all_tokens), []
+                for x_TD, wanted, weights_T in self.samples(number):
+                    slopes_TM, errors = self._linearised(x_TD, quantized_MD, bias_M, wanted, weights_T)
+                    gradient_MD += (slopes_TM.unflatten(1, (2, -1)) * errors[:, None]).flatten(1).T @ x_TD
+                    power_M += slopes_TM.square().sum(dim=0)
+                    tokens += weights_T.sum()
+                    kept.append((x_TD, slopes_TM))
+                tokens = self.total(tokens)
+                # A row's own loss is brought to the shared one's size, by its slopes in all rounds so far.
+                typical_M = slope_power_M.add_(self.total(power_M)) / all_tokens.add_(tokens)
+                own_M = _OWN_SHARE / (tokens * (typical_M + 1e-6 * typical_M.mean()) + 1e-30)
+                step_MD = (own_M[:, None] * self.total(gradient_MD)) @ inverse_DD
+                step_MD = quantized_MD.lerp(weight_MD, 1 - _OWN_SHARE) - step_MD - target_MD
+
+                # A line search for each row, whose curvature can be a hundred times the shared Hessian's.
+                shared_M, curvature_M = (step_MD @ moment_DD * step_MD).sum(dim=1), torch.zeros_like(power_M)
+                for x_TD, slopes_TM in kept:
+                    curvature_M += (x_TD @ step_MD.to(x_TD.dtype).T).mul_(slopes_TM).square_().sum(dim=0)
+                length_M = shared_M / (own_M * self.total(curvature_M) + (1 - _OWN_SHARE) * shared_M)
+                cooling = (1 - number / self.rounds) ** 0.5
+                return target_MD + (cooling * length_M.clamp(max=1)[:, None] * step_MD).nan_to_num(0, 0, 0)
+
+            yield retarget
+
+    def _linearised(
+        self, x_TD: Tensor, weight_MD: Tensor, bias_M: Tensor | None, wanted: Tensor, weights_T: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The product's slopes in each row's output, and its errors; both times the root of the weights."""
+        bias_M = None if bias_M is None else bias_M.to(x_TD.dtype)
+        up, gate = torch.nn.functional.linear(x_TD, weight_MD.to(x_TD.dtype), bias_M).chunk(2, dim=1)
+        with torch.enable_grad():
+            gate = gate.contiguous().requires_grad_()
+            opening = self.activation(gate)
+            (gate_slopes,) = torch.autograd.grad(opening, gate, up)
+        root_T1 = weights_T.sqrt().to(x_TD.dtype)[:, None]
+        slopes_TM, errors = torch.cat([opening, gate_slopes], dim=1), (up * opening).sub_(wanted)
+        return slopes_TM.mul_(root_T1), errors.mul_(root_T1)

@@ -1,0 +1,80 @@
+"""The variances and sensitivities from which stage 0 chooses its bases."""
+
+from collections import Counter
+
+import torch
+from torch import Tensor
+
+from lutllm_train.fitting.rotation import Readers
+from lutllm_train.model.block import Block
+from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.training.job import Job
+from lutllm_train.training.sensitivity import Site, observe_gradients, tempered
+
+READERS = ("qkv", "up_gate")
+
+
+class Statistics:
+    """Sums over tokens of the projections' inputs and gradients, in the model's basis when `measure` ran."""
+
+    def __init__(self, model: LUTForCausalLM, job: Job, of_readers: bool) -> None:
+        self.model, self.job, config = model, job, model.config
+        self.reader_sites = [(block.index, name) for block in model.blocks for name in READERS if of_readers]
+        count, layers = len(self.reader_sites), len(model.blocks)
+        self.tokens: Counter[Site] = Counter()
+        self.sum_RD = torch.zeros(count, config.hidden_size, device=job.device)
+        self.moment_RDD = self.sum_RD.new_zeros(count, config.hidden_size, config.hidden_size)
+        self.fisher_RDD = torch.zeros_like(self.moment_RDD)
+        self.row_fisher = [
+            self.sum_RD.new_zeros(config.geometry(name).out_features) for _, name in self.reader_sites
+        ]
+        self.channel_moment = self.sum_RD.new_zeros(layers, config.intermediate_size)
+        # For each layer, the moment and the Fisher information of each KV head's attention output.
+        self.heads = self.sum_RD.new_zeros(layers, 2, config.num_key_value_heads, *[config.head_dim] * 2)
+
+    def measure(self, tokens: int) -> None:
+        observe_gradients(self.model, self.job, tokens, self._add)
+        # Half is what an error in the input costs, and half what independent errors in the rows cost.
+        for site, fisher_DD, rows in zip(self.reader_sites, self.fisher_RDD, self.row_fisher, strict=True):
+            scaled_MD = self._weight(site) * rows.sqrt()[:, None]
+            fisher_DD.add_(self._gram(scaled_MD)).div_(2)
+
+    def _add(self, site: Site, x: Tensor, input_grad: Tensor, output_grad: Tensor) -> None:
+        self.tokens[site] += len(x)
+        if site[1] == "down":
+            self.channel_moment[site[0]] += x.square().sum(dim=0) * self._weight(site).square().sum(dim=0)
+        elif site[1] == "o":
+            for sums, rows in zip(self.heads[site[0]], (x, tempered(input_grad)), strict=True):
+                by_head = rows.view(len(x), len(sums), -1, sums.shape[1])
+                sums += torch.einsum("thqi,thqj->hij", by_head, by_head)
+        elif site in self.reader_sites:
+            reader = self.reader_sites.index(site)
+            self.sum_RD[reader] += x.sum(dim=0)
+            self.moment_RDD[reader].addmm_(x.T, x)  # in FP32, as the mean will be taken out
+            self.fisher_RDD[reader] += self._gram(tempered(input_grad))
+            self.row_fisher[reader] += output_grad.square().sum(dim=0)
+
+    def _gram(self, rows: Tensor) -> Tensor:
+        rows = rows.to(self.job.dtype)
+        return rows.T @ rows
+
+    def _weight(self, site: Site) -> Tensor:
+        return self.model.get_parameter(f"layers.{site[0]}.{site[1]}.weight")
+
+    def channel_power(self, block: Block) -> Tensor:
+        """What each feed-forward channel adds to the residual stream."""
+        return self.job.total(self.channel_moment[block.index])
+
+    def values(self, block: Block) -> tuple[Tensor, ...]:
+        """The moments and sensitivities of the value heads."""
+        return self.job.total(self.heads[block.index]).unbind()
+
+    def readers(self) -> Readers:
+        """Uses the sums up: for a large model they fill gigabytes."""
+        total = self.job.total
+        tokens = total(self.sum_RD.new_tensor(self.tokens[self.reader_sites[0]]))
+        mean_RD = total(self.sum_RD) / tokens
+        for mean_D, moment_DD, fisher_DD in zip(mean_RD, self.moment_RDD, self.fisher_RDD, strict=True):
+            moment_DD.copy_(total(moment_DD) / tokens - mean_D.outer(mean_D))
+            fisher_DD.copy_(total(fisher_DD) / tokens)
+        return Readers(mean_RD, self.moment_RDD, self.fisher_RDD)
