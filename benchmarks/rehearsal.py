@@ -38,6 +38,7 @@ FEW_TOKENS = [
     "--precondition-rotation-steps=2",
     "--calibration-tokens=256",
     "--calibration-importance-tokens=128",
+    "--calibration-gated-rounds=1",
     "--no-keep-stages",
 ]
 TRAINING_STAGES = ("finetune", "drop-qk-norm", "centroids", "joint", "tune")
