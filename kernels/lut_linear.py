@@ -20,7 +20,7 @@ from lutllm_train.kernels.tables import ordered_dot
 
 Gradients = tuple[Tensor, Tensor, Tensor]
 
-_NATIVE_BF16 = torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+_NATIVE_BF16 = torch.cpu._is_avx512_bf16_supported()
 
 
 def lut_linear(

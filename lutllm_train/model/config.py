@@ -1,12 +1,14 @@
 """The configuration of a lookup model, as stored in a checkpoint's config.json."""
 
+import math
 from dataclasses import asdict
 from typing import Any
 
 from transformers import PreTrainedConfig
 
 from lutllm_train.errors import LutllmError
-from lutllm_train.scheme import Geometry, Scheme
+from lutllm_train.model.activations import ACTIVATIONS
+from lutllm_train.scheme import TARGETS, Geometry, Scheme
 
 FORMAT_VERSION = 1
 
@@ -62,20 +64,31 @@ class LUTConfig(PreTrainedConfig):
     source: str = ""
 
     def __post_init__(self, **kwargs: Any) -> None:
-        if not isinstance(self.format_version, int) or self.format_version > FORMAT_VERSION:
+        if isinstance(self.format_version, int) and self.format_version > FORMAT_VERSION:
             raise LutllmError(
                 f"This checkpoint has format version {self.format_version!r}, and this lutllm-train reads up "
                 f"to {FORMAT_VERSION}; upgrade lutllm-train."
             )
-        if self.form not in FORMS:
-            raise LutllmError(
-                f"The checkpoint's form is {self.form!r}, not one of {FORMS}; restore config.json."
-            )
+        self._check_values()
         self.attention_windows = self.attention_windows or [None] * self.num_hidden_layers
         self.scheme = asdict(Scheme(**self.scheme or {}))
         self.geometries = self.geometries or {}
         self.stages = self.stages or []
         super().__post_init__(**kwargs)
+
+    def _check_values(self) -> None:
+        """Those that no tensor's shape would show to be wrong."""
+        theta = (self.rope_parameters or {}).get("rope_theta", 1)
+        sound = {
+            "format_version": isinstance(self.format_version, int),
+            "form": self.form in FORMS,
+            "target": self.target in TARGETS,
+            "activation": self.activation in tuple(ACTIVATIONS),
+            "rms_norm_eps": isinstance(self.rms_norm_eps, int | float) and 0 <= self.rms_norm_eps < math.inf,
+            "rope_parameters": isinstance(theta, int | float) and 0 < theta < math.inf,
+        }
+        if wrong := next((name for name in sound if not sound[name]), None):
+            raise LutllmError(f"The model's {wrong} cannot be {getattr(self, wrong)!r}; restore config.json.")
 
     @property
     def lut_scheme(self) -> Scheme:

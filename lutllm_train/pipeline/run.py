@@ -97,7 +97,7 @@ def run(inputs: Inputs, out: Path) -> RunFolder | None:
         preflight(inputs, out, identity)
     with folder.claim(identity) if accelerator.is_main_process else nullcontext():
         accelerator.wait_for_everyone()
-        done = list(folder.scores)
+        done = [name for name in recipe.stages if name in folder.scores]
         if done:
             logger.info("Resuming after stage %s.", done[-1])
         if len(done) < len(recipe.stages):
