@@ -24,7 +24,8 @@ from lutllm_train.cli.scoring import COUNT, FOLDER, figure
 from lutllm_train.errors import LutllmError
 from lutllm_train.files import atomic_file, write_json
 from lutllm_train.hub import require_model
-from lutllm_train.settings import Calibration, Data, Recipe, TableTraining, Training
+from lutllm_train.recipes.small import QUICK
+from lutllm_train.settings import Data, Recipe, TableTraining, Training
 
 TASKS = ("mnli", "mrpc", "qnli", "qqp", "rte", "sst2", "squadv2")
 MIN_ROW_TOKENS = 16  # no prompt is shorter, which bounds the rows that are worth writing
@@ -35,8 +36,9 @@ RECIPE = Recipe(
     loss="task",
     data=Data(validation_tokens=1024),
     finetune=Training(tokens=65_536, batch_tokens=512, weight_rate=5e-4),
-    calibration=Calibration(tokens=16_384),
-    tune=TableTraining(tokens=49_152, batch_tokens=512),
+    precondition=QUICK.precondition,
+    calibration=replace(QUICK.calibration, tokens=16_384),
+    tune=TableTraining(tokens=49_152, batch_tokens=512, weight_rate=1e-3, gain_rate=1e-3),
 )
 
 

@@ -58,7 +58,7 @@ BEST = Recipe(
         tokens=4 * M, batch_tokens=STEP_TOKENS, weight_rate=0.0, gain_rate=0.0, reconstruction=1.0
     ),
     joint=StraightThroughTraining(tokens=36 * M, batch_tokens=STEP_TOKENS),
-    tune=TableTraining(tokens=160 * M, batch_tokens=STEP_TOKENS, index_rate=3e-3),
+    tune=TableTraining(tokens=160 * M, batch_tokens=STEP_TOKENS, weight_rate=1e-3, index_rate=3e-3),
     machine=Machine(micro_tokens=4096, gradient_checkpointing=True, save_seconds=1800.0),
 )
 

@@ -13,7 +13,7 @@ from lutllm_train.settings import (
 )
 
 PAPER_STAGES = ("kmeans", "centroids", "joint", "round", "reconstruct", "gptvq", "tables")
-BF16_FACTOR = 4  # bf16 instructions make a matmul five to ten times faster, and the rest less so
+BF16_FACTOR = 3  # bf16 instructions make training nearly four times as fast, and `fit` twice
 
 QUICK = Recipe(
     stages=("precondition", "fit"),
@@ -35,16 +35,16 @@ BEST = Recipe(
     stages=("precondition", "fit", "tune"),
     data=Data(sampled_tokens=32_768),
     precondition=Precondition(tokens=6144, rotation_steps=400),
-    calibration=Calibration(tokens=65_536, kmeans_tokens=32_768, importance_tokens=4096),
+    calibration=Calibration(tokens=65_536, kmeans_tokens=65_536, importance_tokens=4096),
     drop_qk_norm=Training(tokens=32_768),
-    tune=TableTraining(tokens=98_304),
+    tune=TableTraining(tokens=327_680),
 )
 
 PAPER = Recipe(
     stages=PAPER_STAGES,
     calibration=Calibration(table_range="minmax", annealing=0, passes=1),
-    centroids=StraightThroughTraining(tokens=32_768, weight_rate=0.0, gain_rate=0.0, reconstruction=1.0),
-    joint=StraightThroughTraining(tokens=65_536, reconstruction=1.0),
+    centroids=StraightThroughTraining(tokens=65_536, weight_rate=0.0, gain_rate=0.0, reconstruction=1.0),
+    joint=StraightThroughTraining(tokens=196_608, reconstruction=1.0),
 )
 
 RECIPES = {"quick": QUICK, "paper": PAPER, "best": BEST}
