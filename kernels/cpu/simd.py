@@ -176,21 +176,29 @@ def shuffle(context: Any, builder: Any, signature: Any, table: Any, indices: Any
     if SHUFFLE is not None:
         copies = _pick(builder, table, table, (lane % 16 for lane in range(REGISTER_BYTES)))
         return _call(builder, SHUFFLE, indices.type, copies, indices)
-    entries = indices
-    for lane in map(ir.IntType(32), range(REGISTER_BYTES)):
-        entry = builder.extract_element(table, builder.extract_element(indices, lane))
-        entries = builder.insert_element(entries, entry, lane)
-    return entries
+    return _look_up(builder, table, indices)
 
 
 @_primitive(lambda sums, table, indices: sums)
 def add_quads(context: Any, builder: Any, signature: Any, sums: Any, table: Any, indices: Any) -> Any:
-    """Add four bytes of `table[indices]` to each of 16 int32 sums. Both are 64 bytes. Needs HAS_QUADS."""
-    entries = _call(builder, "llvm.x86.avx512.permvar.qi.512", table.type, table, indices)
-    ones = ir.Constant(sums.type, [0x01010101] * 16)
-    return _call(
-        builder, "llvm.x86.avx512.vpdpbusd.512", sums.type, sums, builder.bitcast(entries, sums.type), ones
-    )
+    """Add four bytes of `table[indices]` to each of 16 int32 sums. Both are 64 bytes."""
+    if HAS_QUADS:
+        entries = _call(builder, "llvm.x86.avx512.permvar.qi.512", table.type, table, indices)
+        words, ones = builder.bitcast(entries, sums.type), ir.Constant(sums.type, [0x01010101] * 16)
+        return _call(builder, "llvm.x86.avx512.vpdpbusd.512", sums.type, sums, words, ones)
+    entries = _look_up(builder, table, indices)  # slow, but it lets any processor test the callers
+    for first in range(4):
+        quarter = _pick(builder, entries, entries, range(first, 64, 4))
+        sums = builder.add(sums, builder.zext(quarter, sums.type))
+    return sums
+
+
+def _look_up(builder: Any, table: Any, indices: Any) -> Any:
+    entries = indices
+    for lane in map(ir.IntType(32), range(indices.type.count)):
+        entry = builder.extract_element(table, builder.extract_element(indices, lane))
+        entries = builder.insert_element(entries, entry, lane)
+    return entries
 
 
 def _define(function: Any, for_floats: str | None, for_integers: str | None) -> None:

@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from lutllm_train.errors import LutllmError
+from lutllm_train.kernels.backend import use_backend
 from lutllm_train.kernels.rounding import pack_nibbles, round_entries
 from lutllm_train.kernels.tables import build_tables, table_sums
 
@@ -50,6 +51,21 @@ def test_tables_round_each_float_operation_by_itself(call):
     ],
 )
 def test_sums_are_exact(call, tokens, slices, count, width, size, group_rows, bits):
+    check_sums(call, tokens, slices, count, width, size, group_rows, bits)
+
+
+@pytest.mark.parametrize(
+    ("tokens", "slices", "size", "group_rows", "bits"),
+    [(19, 18, 512, (512, 70), 8), (263, 131, 128, (128, 0, 33), 8), (9, 67, 64, (64, 1), 4)],
+)
+def test_the_sums_for_vbmi_are_exact_on_any_processor(monkeypatch, tokens, slices, size, group_rows, bits):
+    monkeypatch.setattr("lutllm_train.kernels.cpu.tables.HAS_QUADS", True)
+    monkeypatch.delattr("lutllm_train.kernels.cpu.tables._shuffle_sums")
+    with use_backend("cpu"):
+        check_sums(lambda kernel, *given: kernel(*given), tokens, slices, 64, 16, size, group_rows, bits)
+
+
+def check_sums(call, tokens, slices, count, width, size, group_rows, bits):
     index_bits = 4 if width <= 16 else 8
     codes = random_bytes(count, slices, tokens).T
     tables = random_bytes(2**bits, slices, len(group_rows), count, width)
