@@ -38,7 +38,7 @@ RECIPE = Recipe(
     finetune=Training(tokens=65_536, batch_tokens=512, weight_rate=5e-4),
     precondition=QUICK.precondition,
     calibration=replace(QUICK.calibration, tokens=16_384),
-    tune=TableTraining(tokens=49_152, batch_tokens=512, weight_rate=1e-3, gain_rate=1e-3),
+    tune=TableTraining(tokens=49_152, batch_tokens=512, weight_rate=1e-4, gain_rate=1.5e-3),
 )
 
 
