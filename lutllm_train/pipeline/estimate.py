@@ -63,7 +63,8 @@ class Sizes:
 
 def estimate(config: LUTConfig, recipe: Recipe, device: torch.device, processes: int = 1) -> list[Need]:
     """For one process of `processes`."""
-    sizes, form, needs = Sizes(config, recipe), config.form, []
+    sizes, form = Sizes(config, recipe), config.form
+    needs: list[Need] = []
     width = matmul_dtype(recipe.machine.precision, device).itemsize
     logits = 5 * FLOAT * chunk_logits(device)
 
@@ -133,7 +134,7 @@ def _walk(
     in_memory = min(activations, settings.memory_mb * 2**20)
     samples = 3 * FLOAT * min(settings.kmeans_tokens, tokens) * sizes.widest
     samples *= stage in ("kmeans", "tables", "fit")
-    matrices = FLOAT * (7 * sizes.widest**2 + 6 * sizes.largest) * (stage in ("gptvq", "fit"))
+    matrices: float = FLOAT * (7 * sizes.widest**2 + 6 * sizes.largest) * (stage in ("gptvq", "fit"))
     if stage == "fit" and settings.gated_rounds:  # a round keeps its tokens' inputs and slopes
         matrices += width * min(settings.gated_tokens, tokens) / processes * (hidden + 2 * sizes.widest)
     return (activations - in_memory) * processes, in_memory + max(samples, matrices)

@@ -71,9 +71,15 @@ def test_the_papers_stages_each_leave_a_model_that_loads(paper):
         "gptvq": "codebook",
         "tables": "integer",
     }
-    assert scores["joint"]["kl"] < scores["kmeans"]["kl"] < scores["gptvq"]["kl"]
+    assert scores["kmeans"]["kl"] < scores["gptvq"]["kl"]
     assert scores["reconstruct"]["kl"] == pytest.approx(scores["joint"]["kl"], rel=0.2)
     assert AutoModelForCausalLM.from_pretrained(out).config.stages == list(scores)
+
+
+def test_the_papers_training_improves_on_kmeans(convert, tmp_path):
+    budgets = "--joint-tokens", 16_384, "--data-validation-tokens", 2048  # on fewer, noise hides the gain
+    scores = convert(tmp_path, "--recipe", "paper", "--stages", "kmeans,centroids,joint", *budgets)
+    assert scores["joint"]["kl"] < 0.95 * scores["kmeans"]["kl"]
 
 
 def test_centroid_training_leaves_the_weights_frozen(paper):
