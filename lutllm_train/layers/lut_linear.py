@@ -125,12 +125,18 @@ class LUTLinear(nn.Module):
 
     @torch.no_grad()
     def round_tables(self) -> None:
-        """Use 8-bit entries from now on, over the range of the present float entries."""
+        """Use 8-bit entries from now on, over the range of the present float entries.
+
+        The range moves by up to half a step to make zero a level, as it is in the 2D tables. Most entries
+        are near zero, so otherwise their errors have one sign and add up over the slices.
+        """
         slices, count, _ = self.centroids.shape
         stride = max(1, TILE_ENTRIES // (count * self.out_features))
         tiles = (self._float_tile(slice(p, p + stride)) for p in range(0, slices, stride))
         extremes = torch.stack([extreme for tile in tiles for extreme in tile.aminmax()])
-        self.table_range.copy_(torch.stack(tuple(extremes.aminmax())))
+        whole = torch.stack([extremes.min().clamp(max=0), extremes.max().clamp(min=0)])
+        step, offset = table_grid(whole)
+        self.table_range.copy_(whole + step * (offset - offset.round()))
         self.rounded = True
 
     def extra_repr(self) -> str:

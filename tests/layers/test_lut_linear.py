@@ -106,7 +106,8 @@ def test_rounded_tables_span_the_float_ones_and_give_the_output():
     layer, x = LUTLinear(7, 5000), torch.randn(9, 7)  # more than one tile
     exact = layer.table_tile(slice(None))
     layer.round_tables()
-    assert layer.table_range.tolist() == [exact.min(), exact.max()]
+    low, high = layer.table_range
+    torch.testing.assert_close(high - low, exact.max() - exact.min())
     rounded = layer.table_tile(slice(None))
     assert len(rounded.unique()) <= 256
     assert (rounded - exact).abs().max() <= 0.501 * (exact.max() - exact.min()) / 255
@@ -114,6 +115,16 @@ def test_rounded_tables_span_the_float_ones_and_give_the_output():
     loaded = LUTLinear(7, 5000, rounded=True)
     loaded.load_state_dict(layer.state_dict())
     assert torch.equal(loaded(x), layer(x))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_entries_far_below_a_step_add_no_bias(seed):
+    torch.manual_seed(seed)
+    layer, x = LUTLinear(512, 3, bias=False), torch.randn(9, 512)
+    layer.weight.data[0, 0] = 1000  # this row takes the whole range, and the others round to nothing
+    layer.round_tables()
+    low, high = layer.table_range
+    assert layer(x)[:, 1:].abs().max() < 0.05 * (high - low) / 255
 
 
 def test_a_zero_weight_rounds_to_zero():
