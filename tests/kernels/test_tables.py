@@ -3,7 +3,6 @@ import pytest
 import torch
 
 from lutllm_train.errors import LutllmError
-from lutllm_train.kernels.backend import use_backend
 from lutllm_train.kernels.rounding import pack_nibbles, round_entries
 from lutllm_train.kernels.tables import build_tables, table_sums
 
@@ -54,15 +53,15 @@ def test_sums_are_exact(call, tokens, slices, count, width, size, group_rows, bi
     check_sums(call, tokens, slices, count, width, size, group_rows, bits)
 
 
+@pytest.mark.parametrize("backend", ["cpu"], indirect=True)
 @pytest.mark.parametrize(
     ("tokens", "slices", "size", "group_rows", "bits"),
     [(19, 18, 512, (512, 70), 8), (263, 131, 128, (128, 0, 33), 8), (9, 67, 64, (64, 1), 4)],
 )
-def test_the_sums_for_vbmi_are_exact_on_any_processor(monkeypatch, tokens, slices, size, group_rows, bits):
+def test_vbmi_sums_are_exact_on_any_processor(call, monkeypatch, tokens, slices, size, group_rows, bits):
     monkeypatch.setattr("lutllm_train.kernels.cpu.tables.HAS_QUADS", True)
     monkeypatch.delattr("lutllm_train.kernels.cpu.tables._shuffle_sums")
-    with use_backend("cpu"):
-        check_sums(lambda kernel, *given: kernel(*given), tokens, slices, 64, 16, size, group_rows, bits)
+    check_sums(call, tokens, slices, 64, 16, size, group_rows, bits)
 
 
 def check_sums(call, tokens, slices, count, width, size, group_rows, bits):
