@@ -29,7 +29,8 @@ def _powers(layer: Any, weight_MD: Tensor, x_TD: Tensor) -> Tensor:
     codebook = CodebookLinear.from_integer(layer) if isinstance(layer, IntegerLinear) else layer
     quantized_TD = gather_centroids(layer.codes(x_TD), layer.centroids, torch.float32)[:, :width]
     outputs = [x_TD @ weight_MD.T, quantized_TD @ weight_MD.T]
-    outputs.append(quantized_TD @ codebook.dense_weight()[:, :width].T)
+    centred_TD = quantized_TD - codebook.centres.flatten()[:width]
+    outputs.append(centred_TD @ codebook.dense_weight()[:, :width].T + codebook.constant())
     outputs.append(
         layer(x_TD) - (0 if layer.bias is None else layer.bias) if codebook.rounded else outputs[-1]
     )

@@ -8,13 +8,13 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from lutllm_train.errors import LutllmError
+from lutllm_train.layers.integer import TRAINING_TENSORS
 from lutllm_train.model.block import Block
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.checkpoint import load_config
 from lutllm_train.model.config import LUTConfig
 
 CARD_TENSORS = ("centroids", "tables", "indices", "scale", "zero")
-_TRAINING_TENSORS = ("offsets", "codebooks")
 
 
 class CheckpointStream:
@@ -78,7 +78,7 @@ class CheckpointStream:
     def host_tensors(self) -> dict[str, Tensor]:
         """All that inference needs and the card does not hold."""
         return self._read(
-            n for n in self._files if n.rpartition(".")[2] not in CARD_TENSORS + _TRAINING_TENSORS
+            n for n in self._files if n.rpartition(".")[2] not in CARD_TENSORS + TRAINING_TENSORS
         )
 
     def _read(self, names: Iterable[str]) -> dict[str, Tensor]:

@@ -18,6 +18,7 @@ from lutllm_train.export.packing import unpack_layer
 from lutllm_train.export.reader import CONFIG, HOST_TENSORS, ExportReader
 from lutllm_train.export.remedies import HostConstants
 from lutllm_train.files import read_json, read_tensors
+from lutllm_train.layers.integer import TRAINING_TENSORS, IntegerLinear
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.checkpoint import load_config
 from lutllm_train.model.config import LUTConfig
@@ -77,9 +78,10 @@ def _projection_tensors(reader: ExportReader, config: LUTConfig) -> dict[str, Te
         projections = unpack_layer(manifest.layout, reader.static_buffers(layer), manifest.port_bits)
         for name, placement in placed.items():
             state, geometry = from_card(projections[name], placement), placement.geometry
-            # Only further training would need these two, and the card does not hold them.
-            state["offsets"] = torch.zeros(geometry.slices)
-            state["codebooks"] = torch.zeros(()).expand(geometry.groups, geometry.slices, 16, 2)
+            # Only further training would need these, and the card does not hold them.
+            with torch.device("meta"):
+                shapes = IntegerLinear(geometry, config.lut_scheme).state_dict()
+            state |= {key: torch.zeros(()).expand(shapes[key].shape) for key in TRAINING_TENSORS}
             tensors |= {f"layers.{layer}.{name}.{key}": tensor for key, tensor in state.items()}
     return tensors
 

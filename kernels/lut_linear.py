@@ -14,7 +14,7 @@ from lutllm_train.errors import LutllmError
 from lutllm_train.kernels.backend import dispatched, operator
 from lutllm_train.kernels.centroids import centroid_sums, gather_centroids
 from lutllm_train.kernels.checks import check_bytes, check_centroids, check_shape
-from lutllm_train.kernels.rounding import round_entries
+from lutllm_train.kernels.rounding import round_entries, table_grid
 from lutllm_train.kernels.search import search
 from lutllm_train.kernels.tables import ordered_dot
 
@@ -35,9 +35,9 @@ def lut_linear(
 ) -> tuple[Tensor, Tensor]:
     """Search, then sum table entries: the output [T, M] and the codes [T, P].
 
-    With `table_range` (low, high), entries are rounded to 8 bits over that range. Backward passes straight
-    through search and rounding, and scales what reaches the input and the centroids by the two factors.
-    It keeps the codes, and not the input.
+    With `table_range` (low, high), entries are rounded to the 8-bit `table_grid` of that range. Backward
+    passes straight through search and rounding, and scales what reaches the input and the centroids by the
+    two factors. It keeps the codes, and not the input.
     """
     if not x_TD.is_floating_point():
         raise LutllmError(f"The input is {x_TD.dtype}; give a floating-point tensor.")
@@ -74,14 +74,6 @@ def lut_linear_backward(
     return _fused_backward(
         grad_TM.detach(), codes_TP, centroids_PAV.detach(), weight_MD.detach(), list(needs)
     )
-
-
-def table_grid(table_range: Tensor) -> tuple[Tensor, Tensor]:
-    """The step and offset that put 256 levels on (low, high)."""
-    low, high = table_range.float()
-    step = (high - low) / low.new_full((), 255)  # a GPU would divide by a plain number through its reciprocal
-    step = step.where(step > 0, 1)  # equal entries all take level 0, which stands for `low` at any step
-    return step, -low / step
 
 
 def matmul_dtype(left: Tensor) -> torch.dtype:
@@ -132,7 +124,7 @@ def gather_reduce_reference(
     """The input and the two factors matter only to backward."""
     if table_range is None:
         return _float_sums(codes_TP, centroids_PAV, weight_MD.to(dtype))
-    step, offset = table_grid(table_range.to(codes_TP.device))
+    step, offset = table_grid(table_range.to(codes_TP.device), 8)
     sums_TM = _level_sums(codes_TP, centroids_PAV, weight_MD, step, offset)
     return (sums_TM - len(centroids_PAV) * offset).mul_(step).to(dtype)
 

@@ -9,6 +9,17 @@ def round_entries(values: Tensor, step: Tensor, offset: Tensor, bits: int) -> Te
     return (values / step + offset).round().clamp(0, 2**bits - 1)
 
 
+def table_grid(range_2: Tensor, bits: int) -> tuple[Tensor, Tensor]:
+    """The step and the offset that put the levels on (low, high), widened to hold zero and make it a level.
+
+    Most entries are near zero, so otherwise their errors would have one sign and add up over the slices.
+    """
+    low, high = range_2[0].float().clamp(max=0), range_2[1].float().clamp(min=0)
+    step = (high - low) / low.new_full((), 2**bits - 1)  # a GPU divides by a plain number's reciprocal
+    step = step.where(step > 0, 1)
+    return step, (-low / step).round()
+
+
 def pack_nibbles(values: Tensor) -> Tensor:
     """Halve the last axis of uint8 values below 16: the even element takes the low nibble, as on the card."""
     return values[..., 0::2] | (values[..., 1::2] << 4)

@@ -58,6 +58,9 @@ class Precondition(Checked):
     balance: bool = setting(True, "Give each value head the basis in which errors cost least.")
     equalise: bool = setting(True, "Give the rows that share a codebook the same size.")
     pair: bool = setting(True, "Order the feed-forward channels so that large ones share a slice with small.")
+    split: bool = setting(
+        True, "For 4-bit tables, drop the weakest feed-forward channels for copies of the strongest."
+    )
     pin: bool = setting(True, "Start every sequence with one fixed token whose states are stored.")
 
 
@@ -73,6 +76,7 @@ class Calibration(Checked):
     importance_tokens: int = setting(
         2048, "Tokens on which `fit` measures which rows matter; 0 weighs all alike."
     )
+    correlate_rows: bool = setting(True, "Let the errors of rows that matter together cancel.")
     refit_head: bool = setting(True, "End `fit` by refitting the matrix before the head.")
     kmeans_iterations: int = setting(12, "Rounds of k-means for a codebook.")
     damping: float = setting(0.01, "GPTVQ's damping, as a share of the Hessian's mean diagonal.")
@@ -82,14 +86,17 @@ class Calibration(Checked):
     drift_ridge: float = setting(
         5.0, "Added to that for o and down, times their target's noise over their output's power."
     )
-    annealing: int = setting(64, "Shaken rounds with which a weight codebook's k-means starts.")
-    passes: int = setting(2, "Passes after GPTVQ's first, which choose its codebooks and indices again.")
+    annealing: int = setting(32, "Shaken rounds with which a weight codebook's k-means starts.")
+    passes: int = setting(0, "Passes after GPTVQ's first, which choose its codebooks and indices again.")
+    admm_iterations: int = setting(64, "Iterations in which all of them then improve together.")
     gated_rounds: int = setting(
-        8, "Further passes in which `fit` aims up and gate at their product, and not each at its own output."
+        8, "Times in those iterations that `fit` aims up and gate anew, at their product."
     )
     gated_tokens: int = setting(8192, "Tokens that each of those rounds looks at.", low=1)
     table_range: str = setting(
-        "search", "How a projection's table range is chosen.", choices=("search", "minmax")
+        "shifted",
+        "How tables get their range: from their extremes, by least error, or that with shifted columns.",
+        choices=("minmax", "search", "shifted"),
     )
     memory_mb: int = setting(1024, "Activations beyond this many megabytes wait on disk.")
 

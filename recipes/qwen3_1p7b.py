@@ -48,7 +48,8 @@ BEST = Recipe(
         kmeans_tokens=131_072,  # the rare large activations decide the outer centroids
         kmeans_iterations=16,
         importance_tokens=65_536,
-        passes=3,
+        damping=0.03,
+        admm_iterations=200,
         gated_rounds=12,
         gated_tokens=65_536,
         memory_mb=8192,
@@ -66,7 +67,7 @@ PAPER = replace(
     BEST,
     stages=PAPER_STAGES,
     data=replace(BEST.data, sampled_tokens=0),
-    calibration=replace(BEST.calibration, table_range="minmax", annealing=0, passes=1),
+    calibration=replace(BEST.calibration, table_range="minmax", annealing=0, passes=1, admm_iterations=0),
     centroids=replace(BEST.centroids, tokens=20 * M),
     joint=replace(BEST.joint, tokens=180 * M, reconstruction=1.0),
 )

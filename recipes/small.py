@@ -17,15 +17,16 @@ BF16_FACTOR = 3  # bf16 instructions make training nearly four times as fast, an
 
 QUICK = Recipe(
     stages=("precondition", "fit"),
-    data=Data(sampled_tokens=4096, sampled_share=0.2, validation_tokens=1024),
+    data=Data(sampled_tokens=8192, sampled_share=0.4, validation_tokens=1024),
     precondition=Precondition(tokens=2048, rotation_steps=200),
     calibration=Calibration(
-        tokens=20_480,
-        kmeans_tokens=20_480,
-        importance_tokens=1024,
-        annealing=32,
-        passes=1,
-        gated_rounds=6,
+        tokens=18_432,
+        kmeans_tokens=18_432,
+        kmeans_iterations=6,
+        damping=0.03,
+        annealing=0,
+        admm_iterations=24,
+        gated_rounds=3,
         gated_tokens=4096,
     ),
     drop_qk_norm=Training(tokens=8192),
@@ -33,16 +34,24 @@ QUICK = Recipe(
 
 BEST = Recipe(
     stages=("precondition", "fit", "tune"),
-    data=Data(sampled_tokens=32_768),
+    data=Data(sampled_tokens=40_960, sampled_share=0.4),
     precondition=Precondition(tokens=6144, rotation_steps=400),
-    calibration=Calibration(tokens=65_536, kmeans_tokens=65_536, importance_tokens=4096),
+    calibration=Calibration(
+        tokens=65_536,
+        kmeans_tokens=65_536,
+        kmeans_iterations=9,
+        importance_tokens=6144,
+        damping=0.03,
+        admm_iterations=56,
+        gated_rounds=6,
+    ),
     drop_qk_norm=Training(tokens=32_768),
-    tune=TableTraining(tokens=327_680),
+    tune=TableTraining(tokens=131_072),
 )
 
 PAPER = Recipe(
     stages=PAPER_STAGES,
-    calibration=Calibration(table_range="minmax", annealing=0, passes=1),
+    calibration=Calibration(table_range="minmax", annealing=0, passes=1, admm_iterations=0),
     centroids=StraightThroughTraining(tokens=65_536, weight_rate=0.0, gain_rate=0.0, reconstruction=1.0),
     joint=StraightThroughTraining(tokens=196_608, reconstruction=1.0),
 )

@@ -117,7 +117,7 @@ SMALL = {
     "calibration-importance-tokens": 512,
     "calibration-batch-tokens": 256,
     "calibration-annealing": 4,
-    "calibration-passes": 1,
+    "calibration-admm-iterations": 12,
     "calibration-gated-rounds": 1,
     "blocks-tokens": 0,
     "micro-tokens": 128,

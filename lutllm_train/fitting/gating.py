@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lutllm_train.fitting.gptvq import Retarget, damped
+from lutllm_train.fitting.admm import Retarget
 
 _OWN_SHARE = 0.6  # of a row's loss. The rest is the shared one, which guards the tokens that a sample lacks
 
@@ -30,19 +30,28 @@ class Gating:
     """Adds the other processes' sums."""
 
     def retargets(
-        self, weight_MD: Tensor, bias_M: Tensor | None, moment_DD: Tensor, damping: Tensor | float
+        self, weight_MD: Tensor, mean_D: Tensor, constant_M: Tensor, bias_M: Tensor | None, moment_DD: Tensor
     ) -> Iterator[Retarget]:
-        """For GPTVQ of `weight`. `moment` is the Hessian over the number of tokens."""
-        moment_DD, factor = damped(moment_DD, damping)
-        inverse_DD = torch.cholesky_inverse(factor)
+        """For the rows `(x - mean) @ weight.T + constant + bias`. They move `constant` too, in place.
+
+        `moment` is the damped Hessian over the number of tokens.
+        """
+        # The constant is the weight of one more input, which is always 1.
+        weight_MD = torch.cat([weight_MD, constant_M[:, None]], dim=1)
+        moment_DD = torch.block_diag(moment_DD, moment_DD.new_ones(1))
+        inverse_DD = torch.cholesky_inverse(torch.linalg.cholesky(moment_DD))
         slope_power_M, all_tokens = weight_MD.new_zeros(len(weight_MD)), weight_MD.new_zeros(())
 
         for number in range(self.rounds):
 
             def retarget(quantized_MD: Tensor, target_MD: Tensor, number: int = number) -> Tensor:
+                quantized_MD, target_MD = (
+                    torch.cat([each, constant_M[:, None]], dim=1) for each in (quantized_MD, target_MD)
+                )
                 gradient_MD, power_M = torch.zeros_like(weight_MD), torch.zeros_like(slope_power_M)
                 tokens, kept = torch.zeros_like(all_tokens), []
                 for x_TD, wanted, weights_T in self.samples(number):
+                    x_TD = torch.nn.functional.pad(x_TD - mean_D, (0, 1), value=1.0).to(x_TD.dtype)
                     slopes_TM, errors = self._linearised(x_TD, quantized_MD, bias_M, wanted, weights_T)
                     gradient_MD += (slopes_TM.unflatten(1, (2, -1)) * errors[:, None]).flatten(1).T @ x_TD
                     power_M += slopes_TM.square().sum(dim=0)
@@ -61,7 +70,9 @@ class Gating:
                     curvature_M += (x_TD @ step_MD.to(x_TD.dtype).T).mul_(slopes_TM).square_().sum(dim=0)
                 length_M = shared_M / (own_M * self.total(curvature_M) + (1 - _OWN_SHARE) * shared_M)
                 cooling = (1 - number / self.rounds) ** 0.5
-                return target_MD + (cooling * length_M.clamp(max=1)[:, None] * step_MD).nan_to_num(0, 0, 0)
+                target_MD += (cooling * length_M.clamp(max=1)[:, None] * step_MD).nan_to_num(0, 0, 0)
+                constant_M.copy_(target_MD[:, -1])
+                return target_MD[:, :-1]
 
             yield retarget
 

@@ -4,7 +4,7 @@ It minimises tr((W - Q) H (W - Q)^T), one slice at a time, pushing each slice's 
 Further passes stand in for its codebook update, and choose the indices again too.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 
@@ -20,9 +20,6 @@ from lutllm_train.scheme import Geometry
 
 _BLOCK_SLICES = 32  # a block takes in the other blocks' errors in one matmul
 _SHAKE = 0.27  # of the seeds' root mean square error
-
-Retarget = Callable[[Tensor, Tensor], Tensor]
-"""From the quantized weight and the one that it was aimed at, to the one to aim at next."""
 
 
 def damped(hessian_DD: Tensor, damping: Tensor | float) -> tuple[Tensor, Tensor]:
@@ -52,12 +49,10 @@ def gptvq(
     passes: int = 0,
     seed: int = 0,
     importance_M: Tensor | None = None,
-    retargets: Iterable[Retarget] = (),
 ) -> tuple[Tensor, Tensor]:
     """Weight codebooks [G, P, W, V] and indices [M, P]. `importance_M` weighs the rows' errors.
 
-    Each k-means starts with `annealing` shaken rounds, and `passes` more sweeps follow the first. Then
-    there is one more after each of `retargets`.
+    Each k-means starts with `annealing` shaken rounds, and `passes` more sweeps follow the first.
     """
     V = geometry.vector_length
     importance_M = weight_MD.new_ones(len(weight_MD)) if importance_M is None else importance_M
@@ -72,16 +67,11 @@ def gptvq(
     sweeps.first(factor, iterations, annealing, torch.Generator().manual_seed(seed))
     for _ in range(passes):
         sweeps.again(hessian)
-    for retarget in retargets:
-        errors_MD = sweeps.errors.T[sweeps.place][:, channels.argsort()]
-        before_MD, weight_MD = weight_MD, retarget(weight_MD - errors_MD, weight_MD)
-        sweeps.errors.index_add_(1, sweeps.place, (weight_MD - before_MD)[:, channels].T)
-        sweeps.again(hessian)
     codebooks, indices = sweeps.result()
     return codebooks[:, order.argsort()], indices[:, order.argsort()]
 
 
-def _diagonal_blocks(matrix_DD: Tensor, size: int) -> Tensor:
+def diagonal_blocks(matrix_DD: Tensor, size: int) -> Tensor:
     return matrix_DD.view(-1, size, len(matrix_DD) // size, size).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
 
 
@@ -128,7 +118,7 @@ class _Sweeps:
     def again(self, hessian_DD: Tensor) -> None:
         """Coordinate descent: each slice answers the errors of all the others, the later ones too."""
         V = self.codebooks_PGWV.shape[3]
-        roots_PVV = torch.linalg.cholesky(_diagonal_blocks(hessian_DD, V))
+        roots_PVV = torch.linalg.cholesky(diagonal_blocks(hessian_DD, V))
         coupling = torch.einsum("dpv,pwv->dpw", hessian_DD.unflatten(1, (-1, V)), torch.linalg.inv(roots_PVV))
         self._sweep(
             coupling.flatten(1),
@@ -142,7 +132,7 @@ class _Sweeps:
 
     def _sweep_blocks(self, coupling_DD: Tensor, fit: Callable[[Tensor, Tensor], Tensor]) -> None:
         P, G, _, V = self.codebooks_PGWV.shape
-        whiten_PVV = _diagonal_blocks(coupling_DD, V).to(self.worker)
+        whiten_PVV = diagonal_blocks(coupling_DD, V).to(self.worker)
         unwhiten_PVV = torch.linalg.inv(whiten_PVV)
         for first in range(0, P, _BLOCK_SLICES):
             block = slice(first * V, (first + _BLOCK_SLICES) * V)

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from lutllm_train.errors import LutllmError
+from lutllm_train.fitting.admm import Retarget, admm
 from lutllm_train.fitting.gating import Gating
-from lutllm_train.fitting.gptvq import Retarget, gptvq
+from lutllm_train.fitting.gptvq import damped, gptvq
 from lutllm_train.fitting.least_squares import refit
+from lutllm_train.fitting.shifts import add_to_rows
 from lutllm_train.kernels.centroids import centroid_sums, gather_centroids
 from lutllm_train.kernels.search import search
 from lutllm_train.layers.codebook import CodebookLinear
@@ -34,6 +36,7 @@ class Moments:
         self.usage_PA = self.centroids_PAV.new_zeros(P, A)
         self.hessian_DD = self.centroids_PAV.new_zeros(P * V, P * V)
         self.cross_MD = self.centroids_PAV.new_zeros(self.target_width, P * V)
+        self.target_sum_M = self.centroids_PAV.new_zeros(self.target_width)
         self.target_power = self.centroids_PAV.new_zeros(())
 
     def quantized(self, x_TD: Tensor) -> Tensor:
@@ -52,6 +55,7 @@ class Moments:
             rows = slice(first, first + band)
             self.hessian_DD[rows, first:] += quantized_TD[:, rows].T @ quantized_TD[:, first:]
         if targets_TM is not None:
+            self.target_sum_M += weights_T @ targets_TM.float()
             targets_TM = targets_TM * root_T1
             self.cross_MD += targets_TM.to(dtype).T @ quantized_TD
             self.target_power += targets_TM.square().sum()
@@ -59,9 +63,27 @@ class Moments:
     def finish(self, total: Callable[[Tensor], Tensor] = lambda sums: sums) -> None:
         """After the last batch. `total` adds the other processes' sums."""
         self.hessian_DD = self.hessian_DD.triu() + self.hessian_DD.triu(1).T
-        self.usage_PA, self.hessian_DD, self.cross_MD, self.target_power = map(
-            total, (self.usage_PA, self.hessian_DD, self.cross_MD, self.target_power)
-        )
+        for name in ("usage_PA", "hessian_DD", "cross_MD", "target_sum_M", "target_power"):
+            setattr(self, name, total(getattr(self, name)))
+
+    @property
+    def tokens(self) -> Tensor:
+        return self.usage_PA[0].sum().clamp(min=1)
+
+    def centre(self) -> tuple[Tensor, Tensor]:
+        """Take the means of the inputs [D] and of the targets [M] out of the other sums, and return them.
+
+        The tables' shifts will carry those. Where the rows are many beside the shifts they cannot carry all,
+        so some of the means stays for the weight to match.
+        """
+        geometry, target_mean_M = self.geometry, self.target_sum_M / self.tokens
+        mean_D = torch.einsum("pa,pav->pv", self.usage_PA / self.tokens, self.centroids_PAV).flatten()
+        rows_per_shift = max(geometry.group_rows) / (geometry.slices * self.scheme.weight_centroids)
+        taken = self.tokens * max(0.0, 1 - rows_per_shift**2)
+        self.hessian_DD -= taken * mean_D.outer(mean_D)
+        self.cross_MD -= taken * target_mean_M.outer(mean_D)
+        self.target_power -= taken * target_mean_M.square().sum()
+        return mean_D, target_mean_M
 
     def noise_to_signal(self, weight_MD: Tensor) -> Tensor:
         """The power of what the weight leaves of the targets, over that of its output."""
@@ -78,16 +100,19 @@ def quantize_weight(
     settings: Calibration,
     seed: int,
     importance_M: Tensor | None = None,
+    correlation_MM: Tensor | None = None,
     undoes_drift: bool = False,
     gating: Gating | None = None,
 ) -> CodebookLinear:
-    """GPTVQ on the weight. If the moments have targets, it is first refitted to give those."""
+    """GPTVQ and ADMM on the weight. If the moments have targets, it is first refitted to give those."""
     geometry, scheme = moments.geometry, moments.scheme
     weight_MD = whole_slices(weight_MD.float(), geometry)
     damping: Tensor | float = settings.damping
-    tokens = moments.usage_PA[0].sum().clamp(min=1)
+    mean_D, constant_M = torch.zeros_like(weight_MD[0]), torch.zeros_like(weight_MD[:, 0])
+    if moments.target_width and settings.table_range == "shifted":
+        mean_D, constant_M = moments.centre()
     if moments.target_width:
-        scarcity = geometry.in_features / tokens
+        scarcity = geometry.in_features / moments.tokens
         damping += settings.ridge * scarcity
         firmer = settings.drift_ridge * moments.noise_to_signal(weight_MD) if undoes_drift else 0.0
         weight_MD = refit(weight_MD, moments.hessian_DD, moments.cross_MD, damping + firmer * scarcity)
@@ -97,11 +122,12 @@ def quantize_weight(
         raise LutllmError("its weights came out infinite; try a larger --calibration-damping.")
     size_M = size_S.repeat_interleave(geometry.segment_rows)
     unit_M1 = size_M.clamp(min=1e-30)[:, None]
+    importance_M = None if importance_M is None else importance_M * size_M.square()
 
     def in_units(retarget: Retarget) -> Retarget:
         return lambda quantized_MD, target_MD: retarget(quantized_MD * unit_M1, target_MD * unit_M1) / unit_M1
 
-    retargets = gating.retargets(weight_MD, bias_M, moments.hessian_DD / tokens, damping) if gating else ()
+    hessian_DD, _ = damped(moments.hessian_DD / moments.tokens, damping)
     codebooks, indices = gptvq(
         weight_MD / unit_M1,
         moments.hessian_DD,
@@ -112,10 +138,17 @@ def quantize_weight(
         annealing=settings.annealing,
         passes=settings.passes,
         seed=seed,
-        importance_M=None if importance_M is None else importance_M * size_M.square(),
-        retargets=map(in_units, retargets),
+        importance_M=importance_M,
     )
+    if settings.admm_iterations:
+        retargets = gating.retargets(weight_MD, mean_D, constant_M, bias_M, hessian_DD) if gating else ()
+        codebooks, indices = admm(
+            *(weight_MD / unit_M1, hessian_DD, codebooks, indices, geometry, settings.admm_iterations),
+            *(importance_M, correlation_MM, [in_units(retarget) for retarget in retargets]),
+        )
     layer = CodebookLinear(geometry, scheme, bias_M is not None).to(weight_MD.device)
     state = {"centroids": moments.centroids_PAV, "codebooks": codebooks, "indices": indices, "scale": size_S}
+    state["centres"] = mean_D.view_as(layer.centres)
     layer.load_state_dict(layer.state_dict() | state | ({} if bias_M is None else {"bias": bias_M}))
+    add_to_rows(layer, constant_M / unit_M1[:, 0])
     return layer

@@ -21,7 +21,6 @@ _DAMPING = 0.03  # of a head's mean variance or sensitivity, for directions that
 class Readers:
     """For each projection that reads the stream."""
 
-    mean_RD: Tensor
     covariance_RDD: Tensor
     sensitivity_RDD: Tensor
 
@@ -61,15 +60,15 @@ def _power(matrices: Tensor, exponent: float) -> Tensor:
     return (vectors * values[:, None] ** exponent) @ vectors.mT
 
 
-def _cost(variance: Tensor, mean: Tensor, sensitivity: Tensor, length: int, table_weight: float) -> Tensor:
+def _cost(variance: Tensor, sensitivity: Tensor, length: int, table_weight: float) -> Tensor:
     """For each reader: the codebooks' error, and the tables', which follows the widest slices."""
 
     def by_slice(values_RD: Tensor) -> Tensor:
         return values_RD.clamp(min=1e-12).unfold(1, length, length)
 
-    harm, entries = by_slice(variance * sensitivity), by_slice((variance + mean.square()) * sensitivity)
+    harm = by_slice(variance * sensitivity)
     codebooks = harm.log().mean(dim=2).exp() + _FLOOR * harm.mean(dim=2)
-    widest = torch.linalg.vector_norm(entries.mean(dim=2), 4, dim=1) / entries.shape[1] ** 0.25
+    widest = torch.linalg.vector_norm(harm.mean(dim=2), 4, dim=1) / harm.shape[1] ** 0.25
     return codebooks.mean(dim=1) + table_weight * widest
 
 
@@ -83,14 +82,13 @@ def learn_rotation(
     dtype: torch.dtype = torch.float32,
 ) -> Tensor:
     """Adam on the orthogonal group, from the principal axes. A step draws a few readers by their stakes."""
-    size = readers.mean_RD.shape[1]
+    size = readers.covariance_RDD.shape[1]
     variance_R, sensitivity_R = _trace(readers.covariance_RDD) / size, _trace(readers.sensitivity_RDD) / size
     variances, axes = torch.linalg.eigh(
         torch.einsum("r,rij->ij", sensitivity_R, readers.covariance_RDD).double()
     )
     start = axes[:, large_with_small(variances)].float()
     # On those axes, and at unit size, the matrices lose nothing that matters in 16 bits.
-    mean_RD = readers.mean_RD @ start / variance_R.sqrt()[:, None]
     covariances, sensitivities = (
         [(start.T @ matrix @ start / scale).to(dtype) for matrix, scale in zip(*pair, strict=True)]
         for pair in ((readers.covariance_RDD, variance_R), (readers.sensitivity_RDD, sensitivity_R))
@@ -109,7 +107,7 @@ def learn_rotation(
             free = rotation.clone().requires_grad_()
             doubled = 2 * free - rotation
             variance, sensitivity = (varied * doubled).sum(dim=1), (sensed * doubled).sum(dim=1)
-            costs = _cost(variance, mean_RD[drawn] @ free, sensitivity, vector_length, table_weight)
+            costs = _cost(variance, sensitivity, vector_length, table_weight)
             (gradient,) = torch.autograd.grad(costs @ chance_R[drawn], free)  # a stake is a chance squared
         turn = rotation.T @ gradient
         turn = turn - turn.T

@@ -3,47 +3,32 @@
 import torch
 from torch import Tensor
 
+from lutllm_train.fitting.shifts import centre, entry_tiles, fit_shifts
+from lutllm_train.kernels.rounding import table_grid
 from lutllm_train.layers.codebook import CodebookLinear, codebook_sums
 
 _BINS_PER_OCTAVE, _OCTAVES = 32, 20
-_TILE_SLICES = 64
 
 
-def _entries(layer: CodebookLinear, slices: slice) -> Tensor:
-    return torch.einsum("pav,gpwv->gpaw", layer.centroids[slices], layer.live_codebooks()[:, slices])
-
-
-def _tiles(layer: CodebookLinear) -> list[slice]:
-    return [slice(first, first + _TILE_SLICES) for first in range(0, layer.geometry.slices, _TILE_SLICES)]
-
-
-def _extremes(layer: CodebookLinear) -> tuple[Tensor, Tensor]:
-    ranges = torch.stack([torch.stack(list(_entries(layer, tile).aminmax())) for tile in _tiles(layer)])
-    return ranges.min().clamp(max=0), ranges.max().clamp(min=1e-12)
-
-
-def minmax_range(layer: CodebookLinear) -> tuple[Tensor, Tensor]:
-    """The paper's rule: the step and the offset that just hold the smallest and the largest entry."""
-    low, high = _extremes(layer)
-    step = (high - low) / (2**layer.scheme.table_bits - 1)
-    return step, (-low / step).round()
+def _extremes(layer: CodebookLinear) -> Tensor:
+    ranges = torch.stack([torch.stack(list(entries.aminmax())) for _, entries in entry_tiles(layer)])
+    return torch.stack([ranges.min(), ranges.max()])
 
 
 def searched_range(layer: CodebookLinear, usage_PA: Tensor) -> tuple[Tensor, Tensor]:
     """The step with the least squared error, each entry counting as often as it is read."""
     geometry, half = layer.geometry, 2 ** (layer.scheme.table_bits - 1)
-    row_power = layer.scale.square().repeat_interleave(geometry.segment_rows)[:, None]
+    row_power = layer.row_scales().square()[:, None]
     readers_GPW = codebook_sums(
         row_power.expand(-1, geometry.slices), layer.indices, geometry, layer.scheme.weight_centroids
     )[..., 0]
-    low, high = _extremes(layer)
-    largest = torch.maximum(-low, high)
+    largest = _extremes(layer).abs().max().clamp(min=1e-12)
 
     # A histogram of the entries' sizes, on a log scale, lets every candidate be scored at once.
     bins = _BINS_PER_OCTAVE * _OCTAVES
     reads = largest.new_zeros(bins)
-    for tile in _tiles(layer):
-        octaves_below = (largest / _entries(layer, tile).abs()).log2()
+    for tile, entries_GPAW in entry_tiles(layer):
+        octaves_below = (largest / entries_GPAW.abs()).log2()
         index = (octaves_below * _BINS_PER_OCTAVE).round().clamp(0, bins - 1).long()
         reads.index_add_(0, index.flatten(), (usage_PA[tile, :, None] * readers_GPW[:, tile, None]).flatten())
     sizes = largest * 2 ** (-torch.arange(bins, device=largest.device) / _BINS_PER_OCTAVE)
@@ -58,8 +43,16 @@ def searched_range(layer: CodebookLinear, usage_PA: Tensor) -> tuple[Tensor, Ten
 @torch.no_grad()
 def round_tables(layer: CodebookLinear, rule: str, usage_PA: Tensor) -> None:
     """Put the codebooks in units of one table level, and turn the rounding on."""
-    step, offset = minmax_range(layer) if rule == "minmax" else searched_range(layer, usage_PA)
+    shares_PA = usage_PA / usage_PA.sum(dim=1, keepdim=True).clamp(min=1e-30)
+    means_M = centre(layer, shares_PA) if rule == "shifted" else None
+    if rule == "minmax":  # the paper's
+        step, offset = table_grid(_extremes(layer), layer.scheme.table_bits)
+    else:
+        step, offset = searched_range(layer, usage_PA)
     layer.codebooks.div_(step)
+    layer.shifts.div_(step)
     layer.scale.mul_(step)
     layer.offsets.fill_(offset)
     layer.rounded = True
+    if means_M is not None:
+        fit_shifts(layer, shares_PA, means_M)

@@ -28,17 +28,17 @@ def codebook_sums(values_MD: Tensor, indices_MP: Tensor, geometry: Geometry, cen
 
 
 class _KnownProduct(torch.autograd.Function):
-    """`x @ weight.T` for the gradients, while the value is one that the tables gave."""
+    """`x @ weight.T + constant` for the gradients, while the value is one that the tables gave."""
 
     @staticmethod
-    def forward(ctx: Any, x_TD: Tensor, weight_MD: Tensor, value_TM: Tensor) -> Tensor:
+    def forward(ctx: Any, x_TD: Tensor, weight_MD: Tensor, constant_M: Tensor, value_TM: Tensor) -> Tensor:
         ctx.save_for_backward(x_TD, weight_MD)
         return value_TM.to(x_TD.dtype)
 
     @staticmethod
-    def backward(ctx: Any, grad_TM: Tensor) -> tuple[Tensor, Tensor, None]:
+    def backward(ctx: Any, grad_TM: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         x_TD, weight_MD = ctx.saved_tensors
-        return grad_TM @ weight_MD, grad_TM.T @ x_TD, None
+        return grad_TM @ weight_MD, grad_TM.T @ x_TD, grad_TM.sum(dim=0, dtype=torch.float32), None
 
 
 class _StraightThrough(torch.autograd.Function):
@@ -56,10 +56,15 @@ class _StraightThrough(torch.autograd.Function):
 class CodebookLinear(nn.Module):
     """Row `m` of the weight is `scale[segment] * codebooks[group, p, indices[m, p]]` over the slices `p`.
 
-    With `rounded` off the tables are exact. With it on, a dot product of an activation centroid and a weight
-    centroid is rounded to a whole number, and the output is that of `to_integer()`.
+    A table entry is `(activation centroid - centres[p]) . weight centroid + shift`, with a shift for each
+    weight centroid. So the inputs' mean takes none of the tables' range, and the shifts that a row reads add
+    up to a bias that costs the card nothing.
+
+    With `rounded` off the tables are exact. With it on, each entry is rounded to a whole number, and the
+    output is that of `to_integer()`.
     """
 
+    centres: Tensor
     indices: Tensor
     offsets: Tensor
 
@@ -71,10 +76,12 @@ class CodebookLinear(nn.Module):
         P, G, V = geometry.slices, geometry.groups, geometry.vector_length
         self.centroids = nn.Parameter(torch.zeros(P, scheme.activation_centroids, V, dtype=torch.float32))
         self.codebooks = nn.Parameter(torch.zeros(G, P, scheme.weight_centroids, V, dtype=torch.float32))
+        self.shifts = nn.Parameter(torch.zeros(G, P, scheme.weight_centroids, 1, dtype=torch.float32))
         self.scale = nn.Parameter(torch.ones(geometry.segments, dtype=torch.float32))
         self.bias = nn.Parameter(torch.zeros(self.out_features, dtype=torch.float32)) if bias else None
         self.drift: nn.Parameter | None = None  # [M, P * V] in `drift_unit`s, while indices are trained
         self.drift_unit = 1.0
+        self.register_buffer("centres", torch.zeros(P, V, dtype=torch.float32))
         self.register_buffer("indices", torch.zeros(self.out_features, P, dtype=torch.uint8))
         self.register_buffer("offsets", torch.zeros(P, dtype=torch.float32))
 
@@ -99,20 +106,36 @@ class CodebookLinear(nn.Module):
         layer.load_state_dict({name: state[name] for name in layer.state_dict()})
         return layer
 
-    def live_codebooks(self) -> Tensor:
-        """The codebooks with the geometry's zero centroids held at zero, whatever an optimiser does."""
+    def live(self, values_GPWV: Tensor) -> Tensor:
+        """Codebooks or shifts with the geometry's zero centroids held at zero, whatever an optimiser does."""
         if not self.geometry.zero_code_groups:
-            return self.codebooks
-        keep = self.codebooks.new_ones(self.geometry.groups, 1, self.scheme.weight_centroids, 1)
+            return values_GPWV
+        keep = values_GPWV.new_ones(self.geometry.groups, 1, self.scheme.weight_centroids, 1)
         keep[list(self.geometry.zero_code_groups), :, -1] = 0
-        return self.codebooks * keep
+        return values_GPWV * keep
+
+    def factors(self) -> tuple[Tensor, Tensor]:
+        """[P, A, V + 1] and [G, P, W, V + 1], whose dot products are the table entries."""
+        centred = nn.functional.pad(self.centroids - self.centres[:, None], (0, 1), value=1.0)
+        return centred, self.live(torch.cat([self.codebooks, self.shifts], dim=3))
+
+    def row_scales(self) -> Tensor:
+        return self.scale.repeat_interleave(self.geometry.segment_rows)
+
+    def row_sums(self, values_GPW1: Tensor) -> Tensor:
+        """For each row, the sum over slices of the value that its index picks."""
+        return decode_weight(self.indices, self.live(values_GPW1), self.geometry, torch.float32).sum(dim=1)
+
+    def constant(self) -> Tensor:
+        """Each row's output at the centres, without the bias."""
+        return self.row_scales() * self.row_sums(self.shifts)
 
     def dense_weight(self, dtype: torch.dtype = torch.float32) -> Tensor:
         """The weight that the codebooks stand for: [M, P * V]."""
-        weight = decode_weight(self.indices, self.live_codebooks(), self.geometry, dtype)
+        weight = decode_weight(self.indices, self.live(self.codebooks), self.geometry, dtype)
         if self.drift is not None:
             weight = _StraightThrough.apply(weight, self.drift * self.drift_unit)
-        return weight * self.scale.to(dtype).repeat_interleave(self.geometry.segment_rows)[:, None]
+        return weight * self.row_scales().to(dtype)[:, None]
 
     def codes(self, x: Tensor) -> Tensor:
         return search(whole_slices(x.detach(), self.geometry), self.centroids.detach(), self.scheme.metric)
@@ -120,7 +143,7 @@ class CodebookLinear(nn.Module):
     @torch.no_grad()
     def _tables(self) -> Tensor:
         step = self.offsets.new_ones(())  # the codebooks are kept in units of one table level
-        return build_tables(self.centroids, self.live_codebooks(), step, self.offsets, self.scheme.table_bits)
+        return build_tables(*self.factors(), step, self.offsets, self.scheme.table_bits)
 
     @torch.no_grad()
     def _integer_output(self, codes_TP: Tensor) -> Tensor:
@@ -136,13 +159,13 @@ class CodebookLinear(nn.Module):
         codes_TP = self.codes(x)
         if self.usage is not None and self.training:
             self.usage += code_counts(codes_TP, self.scheme.activation_centroids)
-        quantized_TD = gather_centroids(codes_TP, self.centroids, dtype)
+        quantized_TD = gather_centroids(codes_TP, self.centroids - self.centres[:, None], dtype)
         quantized_TD = _StraightThrough.apply(quantized_TD, whole_slices(x, self.geometry))
-        weight_MD = self.dense_weight(dtype)
+        weight_MD, constant_M = self.dense_weight(dtype), self.constant()
         if self.rounded:
-            y_TM = _KnownProduct.apply(quantized_TD, weight_MD, self._integer_output(codes_TP))
+            y_TM = _KnownProduct.apply(quantized_TD, weight_MD, constant_M, self._integer_output(codes_TP))
         else:
-            y_TM = quantized_TD @ weight_MD.T
+            y_TM = quantized_TD @ weight_MD.T + constant_M.to(dtype)
         if self.bias is not None:
             y_TM = y_TM + self.bias.to(dtype)
         return y_TM.view(*x.shape[:-1], self.out_features)

@@ -9,6 +9,8 @@ from lutllm_train.kernels.tables import table_sums
 from lutllm_train.layers.activation_codebook import pad_channels
 from lutllm_train.scheme import Geometry, Scheme
 
+TRAINING_TENSORS = ("offsets", "centres", "codebooks", "shifts")
+
 
 def whole_slices(x: Tensor, geometry: Geometry) -> Tensor:
     """[..., in_features] as [T, P * V], a short last slice filled with zeros."""
@@ -37,8 +39,8 @@ def scale_sums(sums_TM: Tensor, scale_S: Tensor, zero_S: Tensor) -> Tensor:
 class IntegerLinear(nn.Module):
     """A projection that only searches, looks up and adds. It does not train.
 
-    An entry `q` of slice `p` stands for `scale * (q - offsets[p])`. The forward pass reads neither `offsets`
-    nor `codebooks`: they let a later stage carry on from this layer.
+    An entry `q` of slice `p` stands for `scale * (q - offsets[p])`. The forward pass reads none of
+    `TRAINING_TENSORS`: they let a later stage carry on from this layer.
     """
 
     centroids: Tensor
@@ -47,7 +49,9 @@ class IntegerLinear(nn.Module):
     scale: Tensor
     zero: Tensor
     offsets: Tensor
+    centres: Tensor
     codebooks: Tensor
+    shifts: Tensor
     bias: Tensor | None
 
     def __init__(self, geometry: Geometry, scheme: Scheme, bias: bool = False) -> None:
@@ -63,7 +67,9 @@ class IntegerLinear(nn.Module):
             "scale": ((S,), torch.float32),
             "zero": ((S,), torch.float32),
             "offsets": ((P,), torch.float32),
+            "centres": ((P, V), torch.float32),
             "codebooks": ((G, P, W, V), torch.float32),
+            "shifts": ((G, P, W, 1), torch.float32),
         }
         for name, (shape, dtype) in shapes.items():
             self.register_buffer(name, torch.zeros(shape, dtype=dtype))

@@ -9,8 +9,8 @@ from torch.nn import functional
 
 from lutllm_train.errors import LutllmError
 from lutllm_train.kernels.centroids import code_counts, gather_centroids
-from lutllm_train.kernels.lut_linear import lut_linear, matmul_dtype, table_grid
-from lutllm_train.kernels.rounding import round_entries
+from lutllm_train.kernels.lut_linear import lut_linear, matmul_dtype
+from lutllm_train.kernels.rounding import round_entries, table_grid
 from lutllm_train.kernels.search import search
 from lutllm_train.kernels.tables import ordered_dot
 from lutllm_train.layers.activation_codebook import fit_centroids, pad_channels
@@ -120,23 +120,17 @@ class LUTLinear(nn.Module):
         tile_PAM = self._float_tile(slices)
         if not self.rounded:
             return tile_PAM
-        step, offset = table_grid(self.table_range)
+        step, offset = table_grid(self.table_range, 8)
         return step * (round_entries(tile_PAM, step, offset, 8) - offset)
 
     @torch.no_grad()
     def round_tables(self) -> None:
-        """Use 8-bit entries from now on, over the range of the present float entries.
-
-        The range moves by up to half a step to make zero a level, as it is in the 2D tables. Most entries
-        are near zero, so otherwise their errors have one sign and add up over the slices.
-        """
+        """Use 8-bit entries from now on, over the range of the present float entries."""
         slices, count, _ = self.centroids.shape
         stride = max(1, TILE_ENTRIES // (count * self.out_features))
         tiles = (self._float_tile(slice(p, p + stride)) for p in range(0, slices, stride))
         extremes = torch.stack([extreme for tile in tiles for extreme in tile.aminmax()])
-        whole = torch.stack([extremes.min().clamp(max=0), extremes.max().clamp(min=0)])
-        step, offset = table_grid(whole)
-        self.table_range.copy_(whole + step * (offset - offset.round()))
+        self.table_range.copy_(torch.stack([extremes.min(), extremes.max()]))
         self.rounded = True
 
     def extra_repr(self) -> str:

@@ -1,4 +1,4 @@
-"""Changes of basis that leave a dense model's function exactly as it is."""
+"""Changes of basis. All but `split_channels` leave a dense model's function exactly as it is."""
 
 from typing import Any
 
@@ -8,6 +8,8 @@ from torch import Tensor, nn
 from lutllm_train.fitting.rotation import large_with_small, random_rotation
 from lutllm_train.model.block import Block
 from lutllm_train.model.causal_lm import LUTForCausalLM
+
+_HANDS = 12  # whatever the number of groups, each then holds nearly whole hands
 
 
 def _mix_rows(layer: Any, change: Any) -> None:
@@ -107,6 +109,27 @@ def pair_channels(block: Block, power: Tensor) -> None:
     A codebook then spends its centroids on the channel that needs them, and the tables' ranges even out.
     """
     order = large_with_small(power)
-    _mix_rows(block.up_gate, lambda rows: rows[torch.cat([order, order + len(order)])])
-    weight: Any = block.down.weight
-    weight.copy_(weight[:, order])
+    # Dealt out in turn, so that every group of rows has its share of the strong ones.
+    pairs = order.unfold(0, 2, 2)
+    order[: pairs.numel()] = torch.cat([pairs[first::_HANDS] for first in range(_HANDS)]).flatten()
+    _take_channels(block, order, torch.ones_like(power), torch.ones_like(power))
+
+
+@torch.no_grad()
+def split_channels(block: Block, copies: Tensor, power: Tensor) -> Tensor:
+    """Give each feed-forward channel that many places, which share its output. Returns the places' power.
+
+    Copies alternate in sign, so that they do not all round alike.
+    """
+    sources = torch.repeat_interleave(copies, output_size=len(copies))
+    place = torch.arange(len(copies), device=copies.device)
+    signs = 1 - 2.0 * ((place - (copies.cumsum(0) - copies)[sources]) % 2)
+    _take_channels(block, sources, signs, signs / copies[sources])
+    return (power / copies.square())[sources]
+
+
+def _take_channels(block: Block, sources: Tensor, up_factors: Tensor, down_factors: Tensor) -> None:
+    factors = torch.cat([up_factors, torch.ones_like(up_factors)])[:, None]
+    _mix_rows(block.up_gate, lambda rows: rows[torch.cat([sources, sources + len(sources)])] * factors)
+    weight = block.get_parameter("down.weight")
+    weight.copy_(weight[:, sources] * down_factors)

@@ -14,7 +14,7 @@ from lutllm_train.precision import matmul_dtype
 from lutllm_train.scheme import PROJECTIONS
 from lutllm_train.settings import Recipe, Training
 from lutllm_train.training.losses import chunk_logits
-from lutllm_train.training.sensitivity import BATCH_TOKENS
+from lutllm_train.training.sensitivity import BATCH_TOKENS, CORRELATED
 
 RUNTIME_BYTES = 1.0e9  # the interpreter and its libraries, or a GPU's context and workspaces
 FLOAT = 4
@@ -39,8 +39,10 @@ class Sizes:
         self.head = config.vocab_size * config.hidden_size
         self.host = self.head * (2 - config.tie_word_embeddings)
         self.centroids = layers * sum(g.in_features for g in shapes) * self.scheme.activation_centroids
-        self.codebooks = layers * sum(g.in_features * g.groups for g in shapes) * self.scheme.weight_centroids
         self.tables = layers * sum(g.slices * g.groups for g in shapes)
+        columns = layers * sum(g.in_features * g.groups for g in shapes) + self.tables  # with their shifts
+        self.codebooks = columns * self.scheme.weight_centroids
+        self.correlations = layers * sum(config.geometry(name).out_features ** 2 for name in CORRELATED)
         self.widest = max(g.in_features for g in shapes)
         self.largest = max(g.in_features * g.out_features for g in shapes)
         # What a layer keeps of one token for the backward pass: the projections' ends, and what lies between.
@@ -93,6 +95,7 @@ def estimate(config: LUTConfig, recipe: Recipe, device: torch.device, processes:
             spooled, working = _walk(sizes, recipe, name, tokens, width, processes)
             if name == "fit" and recipe.calibration.importance_tokens:
                 working = max(working, gradients(recipe.calibration.importance_tokens))
+                working += FLOAT * sizes.correlations * recipe.calibration.correlate_rows
             scratch = spooled + sizes.model_bytes(STAGES[name].gives)
         memory = constant + sizes.model_bytes(form) + max(working, logits, files * (not needs))
         form = STAGES[name].gives
@@ -134,7 +137,7 @@ def _walk(
     in_memory = min(activations, settings.memory_mb * 2**20)
     samples = 3 * FLOAT * min(settings.kmeans_tokens, tokens) * sizes.widest
     samples *= stage in ("kmeans", "tables", "fit")
-    matrices: float = FLOAT * (7 * sizes.widest**2 + 6 * sizes.largest) * (stage in ("gptvq", "fit"))
+    matrices: float = FLOAT * (8 * sizes.widest**2 + 9 * sizes.largest) * (stage in ("gptvq", "fit"))
     if stage == "fit" and settings.gated_rounds:  # a round keeps its tokens' inputs and slopes
         matrices += width * min(settings.gated_tokens, tokens) / processes * (hidden + 2 * sizes.widest)
     return (activations - in_memory) * processes, in_memory + max(samples, matrices)

@@ -29,7 +29,7 @@ from lutllm_train.training.layerwise import (
     Site,
     replace_projections,
 )
-from lutllm_train.training.sensitivity import row_importance
+from lutllm_train.training.sensitivity import RowFisher, row_fisher
 
 
 def kmeans(model: LUTForCausalLM, job: Job) -> None:
@@ -68,18 +68,18 @@ def tables(model: LUTForCausalLM, job: Job) -> None:
 def fit(model: LUTForCausalLM, job: Job) -> None:
     """Stages 1, 4 and 5 in one walk, with each weight refitted to make up for all the errors before it."""
     settings = job.recipe.calibration
-    importance = row_importance(model, job, settings.importance_tokens) if settings.importance_tokens else {}
+    fisher = row_fisher(model, job) if settings.importance_tokens else {}
 
     def replace(site: Site) -> nn.Module:
         moments = _moments(site)
-        layer = _quantize(site, moments, importance.get((site.block.index, site.name)))
+        layer = _quantize(site, moments, fisher.get((site.block.index, site.name)))
         round_tables(layer, settings.table_range, moments.usage_PA)
         return layer.to_integer()
 
     with closing(Activations(model, job, with_reference=True)) as activations:
 
         def refine(block: Block) -> None:
-            tune_block(block, activations, importance.get((block.index, "down")))
+            tune_block(block, activations, fisher[block.index, "down"].importance_M if fisher else None)
 
         replace_projections(activations, "integer", replace, refine if job.recipe.blocks.tokens else None)
         if settings.refit_head and model.head_transform is not None:
@@ -120,10 +120,11 @@ def _moments(site: Site) -> Moments:
     moments.finish(site.job.total)
     if width and not writes:
         moments.cross_MD = layer.weight @ moments.cross_MD
+        moments.target_sum_M = layer.weight @ moments.target_sum_M
     return moments
 
 
-def _quantize(site: Site, moments: Moments, importance_M: Tensor | None = None) -> CodebookLinear:
+def _quantize(site: Site, moments: Moments, fisher: RowFisher | None = None) -> CodebookLinear:
     layer: Any = site.layer
     return quantize_weight(
         layer.weight,
@@ -131,7 +132,8 @@ def _quantize(site: Site, moments: Moments, importance_M: Tensor | None = None) 
         moments,
         site.job.recipe.calibration,
         site.seed,
-        importance_M,
+        fisher.importance_M if fisher else None,
+        fisher.correlation_MM if fisher else None,
         site.name in WRITERS,
         _gating(site, moments) if site.name == "up_gate" and site.activations.with_reference else None,
     )

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from lutllm_train.fitting.rotation import Readers, balancing, learn_rotation
+from lutllm_train.fitting.splitting import copies_for
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.transforms import (
     equalise,
@@ -11,6 +12,7 @@ from lutllm_train.model.transforms import (
     pair_channels,
     rotate,
     scale_inputs,
+    split_channels,
     transform_values,
 )
 from lutllm_train.placement import stream_vector_length
@@ -30,15 +32,19 @@ def precondition(model: LUTForCausalLM, job: Job) -> None:
     fold_norms(model)
     learning = settings.rotate and settings.rotation_steps > 0
     statistics = Statistics(model, job, of_readers=learning)
-    if learning or settings.balance or settings.pair:
+    splitting = settings.split and job.recipe.scheme.table_bits == 4
+    if learning or splitting or settings.balance or settings.pair:
         statistics.measure(settings.tokens)
     for block in model.blocks:
+        power, worth = statistics.feed_forward(block)
         if settings.balance:
             transform_values(block, job.agreed(balancing(*statistics.values(block))))
         if settings.equalise:
             equalise(block)
+        if splitting:
+            power = split_channels(block, job.agreed(copies_for(power, worth)), power)
         if settings.pair:
-            pair_channels(block, statistics.channel_power(block))
+            pair_channels(block, power)
     if learning:
         readers = statistics.readers()
         rotation = job.agreed(_by_writers(model, _learned_rotation(model, readers, job)))

@@ -8,6 +8,7 @@ out before it gets that far, so a short run changes almost nothing.
 import torch
 from torch import nn
 
+from lutllm_train.fitting.shifts import add_to_rows
 from lutllm_train.kernels.search import search
 from lutllm_train.layers.codebook import CodebookLinear, decode_weight
 from lutllm_train.model.causal_lm import LUTForCausalLM
@@ -17,14 +18,16 @@ from lutllm_train.model.causal_lm import LUTForCausalLM
 def reassign(layer: CodebookLinear) -> torch.Tensor:
     """Give each weight the centroid that it has drifted nearest to. Returns how many changed."""
     assert layer.drift is not None
-    geometry, codebooks = layer.geometry, layer.live_codebooks()
+    geometry, codebooks = layer.geometry, layer.live(layer.codebooks)
     unit = layer.drift_unit
     wanted_MD = decode_weight(layer.indices, codebooks, geometry, torch.float32) + unit * layer.drift
     spans = zip(geometry.group_spans, codebooks, strict=True)
     indices_MP = torch.cat([search(wanted_MD[rows], codebook, "l2") for rows, codebook in spans])
     indices_MP[list(geometry.zero_rows)] = layer.scheme.weight_centroids - 1
     changed = (indices_MP != layer.indices).sum()
+    constant_M = layer.row_sums(layer.shifts)
     layer.indices.copy_(indices_MP)
+    add_to_rows(layer, constant_M - layer.row_sums(layer.shifts))  # another column has another shift
     # Beyond the outermost centroids a drift would grow for ever, and then be slow to come back.
     layer.drift.copy_(
         ((wanted_MD - decode_weight(indices_MP, codebooks, geometry, torch.float32)) / unit).clamp(-1, 1)

@@ -5,6 +5,7 @@ covariance, so an error `e` in an output costs about `mean((gradient . e)^2) / 2
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -23,6 +24,7 @@ Observer = Callable[
 ]  # with inputs, their gradients, the outputs' gradients
 
 BATCH_TOKENS = 512  # the backward pass holds all layers' activations
+CORRELATED = ("qkv", "o", "down")  # the gradients of up's and gate's rows are nearly independent
 
 
 def observe_gradients(model: LUTForCausalLM, job: Job, tokens: int, observe: Observer) -> None:
@@ -65,20 +67,43 @@ def _backward(model: LUTForCausalLM, job: Job, batch: Batch, generator: torch.Ge
     torch.autograd.grad(head_loss(inputs, head, torch.cat(labels)[:, 0], label_weight=1.0), embeddings)
 
 
-def row_importance(model: LUTForCausalLM, job: Job, tokens: int) -> dict[Site, Tensor]:
-    """The Fisher information of each output row, relative to its projection's mean."""
+@dataclass(frozen=True)
+class RowFisher:
+    """What errors in a projection's rows cost, alone and together."""
+
+    importance_M: Tensor  # relative to the projection's mean
+    correlation_MM: Tensor | None
+
+
+def row_fisher(model: LUTForCausalLM, job: Job) -> dict[Site, RowFisher]:
+    """The Fisher information of each projection's output: all of it, or only its diagonal."""
+    settings = job.recipe.calibration
+    tokens, correlated = settings.importance_tokens, CORRELATED if settings.correlate_rows else ()
     sums = {
-        (block.index, name): torch.zeros(layer.out_features, device=job.device)
+        (block.index, name): torch.zeros(
+            (layer.out_features,) * (1 + (name in correlated)), device=job.device
+        )
         for block, name, layer in model.projections()
     }
 
     def observe(site: Site, x: Tensor, input_grad: Tensor, output_grad: Tensor) -> None:
-        sums[site] += tempered(output_grad).square().sum(dim=0)
+        grad_TM = tempered(output_grad)
+        sums[site] += grad_TM.T @ grad_TM if site[1] in correlated else grad_TM.square().sum(dim=0)
 
     observe_gradients(model, job, tokens, observe)
-    sums = {site: job.total(total) for site, total in sums.items()}
-    # The floor guards rows that matter only on tokens that the sample lacks.
-    return {site: (total / total.mean()).nan_to_num(1.0) + 0.05 for site, total in sums.items()}
+    return {site: _shrunk(job.total(sums.pop(site)), tokens) for site in list(sums)}
+
+
+def _shrunk(fisher: Tensor, tokens: int) -> RowFisher:
+    """The floors guard the rows, and the directions, that matter only on tokens that the sample lacks."""
+    power_M = fisher if fisher.ndim == 1 else fisher.diagonal()
+    importance_M = (power_M / power_M.mean()).nan_to_num(1.0) + 0.05
+    if fisher.ndim == 1:
+        return RowFisher(importance_M, None)
+    trust = min(0.85, tokens / (tokens + len(fisher)))
+    correlation_MM = (trust * fisher / power_M.sqrt() / power_M.sqrt()[:, None]).nan_to_num(0, 0, 0)
+    correlation_MM.diagonal().fill_(1)
+    return RowFisher(importance_M, correlation_MM)
 
 
 def tempered(grad_TD: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from lutllm_train.training.job import Job
 from lutllm_train.training.sensitivity import Site, observe_gradients, tempered
 
 READERS = ("qkv", "up_gate")
+_LARGEST_TOKEN = 20  # in power, over the median: one massive activation would otherwise outweigh all the rest
 
 
 class Statistics:
@@ -28,7 +29,8 @@ class Statistics:
         self.row_fisher = [
             self.sum_RD.new_zeros(config.geometry(name).out_features) for _, name in self.reader_sites
         ]
-        self.channel_moment = self.sum_RD.new_zeros(layers, config.intermediate_size)
+        # For each layer, the moment and the Fisher information of each feed-forward channel.
+        self.channels = self.sum_RD.new_zeros(layers, 2, config.intermediate_size)
         # For each layer, the moment and the Fisher information of each KV head's attention output.
         self.heads = self.sum_RD.new_zeros(layers, 2, config.num_key_value_heads, *[config.head_dim] * 2)
 
@@ -42,7 +44,10 @@ class Statistics:
     def _add(self, site: Site, x: Tensor, input_grad: Tensor, output_grad: Tensor) -> None:
         self.tokens[site] += len(x)
         if site[1] == "down":
-            self.channel_moment[site[0]] += x.square().sum(dim=0) * self._weight(site).square().sum(dim=0)
+            sizes_T = x.square() @ self._weight(site).square().sum(dim=0)
+            weights_T = (_LARGEST_TOKEN * sizes_T.median() / sizes_T).nan_to_num(1.0).clamp(max=1)
+            self.channels[site[0], 0] += weights_T @ x.square()
+            self.channels[site[0], 1] += tempered(input_grad).square().sum(dim=0)
         elif site[1] == "o":
             for sums, rows in zip(self.heads[site[0]], (x, tempered(input_grad)), strict=True):
                 by_head = rows.view(len(x), len(sums), -1, sums.shape[1])
@@ -61,9 +66,13 @@ class Statistics:
     def _weight(self, site: Site) -> Tensor:
         return self.model.get_parameter(f"layers.{site[0]}.{site[1]}.weight")
 
-    def channel_power(self, block: Block) -> Tensor:
-        """What each feed-forward channel adds to the residual stream."""
-        return self.job.total(self.channel_moment[block.index])
+    def feed_forward(self, block: Block) -> tuple[Tensor, Tensor]:
+        """What each channel adds to the residual stream, and what losing it would cost.
+
+        Both stay the same when the channel is scaled, but ask before it is.
+        """
+        moment, fisher = self.job.total(self.channels[block.index])
+        return moment * self._weight((block.index, "down")).square().sum(dim=0), moment * fisher
 
     def values(self, block: Block) -> tuple[Tensor, ...]:
         """The moments and sensitivities of the value heads."""
@@ -77,4 +86,4 @@ class Statistics:
         for mean_D, moment_DD, fisher_DD in zip(mean_RD, self.moment_RDD, self.fisher_RDD, strict=True):
             moment_DD.copy_(total(moment_DD) / tokens - mean_D.outer(mean_D))
             fisher_DD.copy_(total(fisher_DD) / tokens)
-        return Readers(mean_RD, self.moment_RDD, self.fisher_RDD)
+        return Readers(self.moment_RDD, self.fisher_RDD)

@@ -13,7 +13,7 @@ def test_the_learned_rotation_keeps_large_ignored_directions_out_of_the_ones_tha
     basis = random_rotation(size, generator)
     variance = torch.cat([torch.full((4,), 50.0), torch.ones(size - 4)])
     covariance, sensitivity = (basis * variance) @ basis.T, (basis / variance) @ basis.T
-    readers = Readers(torch.zeros(1, size), covariance[None], sensitivity[None])
+    readers = Readers(covariance[None], sensitivity[None])
 
     def harm(rotation):
         return (along(rotation, covariance) * along(rotation, sensitivity)).sum()
@@ -28,7 +28,7 @@ def test_it_finds_the_sensitive_directions_of_an_even_stream_and_pairs_them_with
     generator, size = torch.Generator().manual_seed(0), 16
     basis = random_rotation(size, generator)
     sensitivity = (basis * torch.tensor([100.0, 1.0]).repeat(size // 2)) @ basis.T
-    readers = Readers(torch.zeros(1, size), torch.eye(size)[None], sensitivity[None])
+    readers = Readers(torch.eye(size)[None], sensitivity[None])
     learned = learn_rotation(readers, 2, 0.0, 400, generator)
     by_slice = along(learned, sensitivity).view(-1, 2).prod(dim=1).sqrt()
     assert by_slice.mean() < 11  # by Hadamard's inequality the least is 10; a random basis gives about 50

@@ -54,10 +54,10 @@ def test_rounded_forward_sums_the_same_levels(call, tokens, slices, count, lengt
     x, centroids, weight = problem(tokens, slices, count, length, rows)
     low, high = table_range = torch.tensor([-3.0, 4.1])  # narrow, so that some entries clip
     y, codes = call(lut_linear, x, centroids, weight, metric=metric(length), table_range=table_range)
-    step = (high - low) / 255
-    levels = round_entries(whole_tables(centroids, weight), step, -low / step, 8)
+    step, offset = (high - low) / 255, torch.tensor(108.0)  # zero lies 107.7 steps above `low`
+    levels = round_entries(whole_tables(centroids, weight), step, offset, 8)
     torch.testing.assert_close(
-        (y.double() - slices * low) / step, looked_up(levels, codes), atol=0.05, rtol=0
+        y.double() / step + slices * offset, looked_up(levels, codes), atol=0.05, rtol=0
     )
 
 

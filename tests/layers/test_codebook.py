@@ -14,7 +14,7 @@ from lutllm_train.training.reseeding import split_busiest
 def random_layer(bits=8, width=11):
     scheme = Scheme(table_bits=bits, group_size=32)
     layer = CodebookLinear(Geometry.plain(width, 84, scheme, parts=2, segments=2), scheme, bias=True)
-    for parameter in (layer.centroids, layer.scale, layer.bias):
+    for parameter in (layer.centroids, layer.centres, layer.shifts, layer.scale, layer.bias):
         parameter.normal_()
     layer.codebooks.normal_(std=2**bits / 6)
     layer.indices.random_(16)
@@ -33,7 +33,9 @@ def test_the_integer_layer_does_the_cards_arithmetic(bits):
         for p, pair in enumerate(token):
             centroid = layer.centroids[p, (layer.centroids[p] - pair).abs().amax(dim=1).argmin()]
             weights = layer.codebooks[group_of_row, p, layer.indices[:, p].long()]
-            expected[t] += ((weights * centroid).sum(dim=1) + layer.offsets[p]).round().clamp(0, 2**bits - 1)
+            shifts = layer.shifts[group_of_row, p, layer.indices[:, p].long(), 0]
+            entries = (weights * (centroid - layer.centres[p])).sum(dim=1) + shifts
+            expected[t] += (entries + layer.offsets[p]).round().clamp(0, 2**bits - 1)
     integer = layer.to_integer()
     assert torch.equal(integer.sums(integer.codes(x)), expected.int())
     scale = layer.scale.repeat_interleave(42)

@@ -106,8 +106,7 @@ def test_rounded_tables_span_the_float_ones_and_give_the_output():
     layer, x = LUTLinear(7, 5000), torch.randn(9, 7)  # more than one tile
     exact = layer.table_tile(slice(None))
     layer.round_tables()
-    low, high = layer.table_range
-    torch.testing.assert_close(high - low, exact.max() - exact.min())
+    assert layer.table_range.tolist() == [exact.min(), exact.max()]
     rounded = layer.table_tile(slice(None))
     assert len(rounded.unique()) <= 256
     assert (rounded - exact).abs().max() <= 0.501 * (exact.max() - exact.min()) / 255

@@ -9,6 +9,7 @@ from lutllm_train.data.corpus import Batch
 from lutllm_train.fitting.gating import Gating
 from lutllm_train.fitting.projection import Moments, quantize_weight
 from lutllm_train.fitting.rotation import balancing
+from lutllm_train.fitting.splitting import copies_for
 from lutllm_train.fitting.table_range import round_tables
 from lutllm_train.layers.activation_codebook import fit_centroids
 from lutllm_train.model import transforms
@@ -40,11 +41,13 @@ def test_a_projection_is_fitted_without_leaving_its_device():
     moments = Moments(fit_centroids(x, scheme, iterations=1, seed=0), geometry, scheme, 600)
     moments.add(x, x[:, 0], x.new_empty(100, 600), torch.bfloat16)
     moments.finish()
-    settings = Calibration(kmeans_iterations=1, annealing=1, passes=1)
+    settings = Calibration(kmeans_iterations=1, annealing=1, passes=1, admm_iterations=2)
     gating = Gating(piecewise_silu, 1, lambda _: [(x, x.new_empty(100, 300), x[:, 0])])
     weight, by_row = x.new_empty(600, 6), x.new_empty(600)
-    layer = quantize_weight(weight, by_row, moments, settings, 0, by_row, gating=gating)
-    round_tables(layer, "search", moments.usage_PA)
+    layer = quantize_weight(
+        weight, by_row, moments, settings, 0, by_row, x.new_empty(600, 600), gating=gating
+    )
+    round_tables(layer, "shifted", moments.usage_PA)
     assert layer.to_integer()(x).device == META
 
 
@@ -57,7 +60,9 @@ def test_stage_0_stays_on_the_models_device():
     transforms.transform_values(model.blocks[0], balancing(heads, heads))
     transforms.scale_inputs(model.blocks[0], "qkv", torch.empty(model.config.hidden_size, device=META))
     transforms.equalise(model.blocks[0])
-    transforms.pair_channels(model.blocks[0], torch.empty(96, device=META))
+    power = torch.empty(96, device=META)
+    transforms.split_channels(model.blocks[0], copies_for(power, power), power)
+    transforms.pair_channels(model.blocks[0], power)
     assert {parameter.device for parameter in model.parameters()} == {META}
 
 
