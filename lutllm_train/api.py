@@ -14,7 +14,8 @@ from transformers import PreTrainedModel
 from lutllm_train.data.corpus import Corpus
 from lutllm_train.data.tokens import Tokens
 from lutllm_train.errors import LutllmError
-from lutllm_train.fitting.projection import Moments, quantize_weight
+from lutllm_train.fitting.moments import Moments
+from lutllm_train.fitting.projection import quantize_weight
 from lutllm_train.fitting.table_range import round_tables
 from lutllm_train.layers.integer import IntegerLinear
 from lutllm_train.layers.lut_linear import LUTLinear

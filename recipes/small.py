@@ -17,7 +17,7 @@ BF16_FACTOR = 3  # bf16 instructions make training nearly four times as fast, an
 
 QUICK = Recipe(
     stages=("precondition", "fit"),
-    data=Data(sampled_tokens=8192, sampled_share=0.4, validation_tokens=1024),
+    data=Data(sampled_tokens=6144, validation_tokens=1024),
     precondition=Precondition(tokens=2048, rotation_steps=200),
     calibration=Calibration(
         tokens=18_432,
@@ -25,8 +25,8 @@ QUICK = Recipe(
         kmeans_iterations=6,
         damping=0.03,
         annealing=0,
-        admm_iterations=24,
-        gated_rounds=3,
+        admm_iterations=32,
+        gated_rounds=4,
         gated_tokens=4096,
     ),
     drop_qk_norm=Training(tokens=8192),
@@ -34,7 +34,7 @@ QUICK = Recipe(
 
 BEST = Recipe(
     stages=("precondition", "fit", "tune"),
-    data=Data(sampled_tokens=40_960, sampled_share=0.4),
+    data=Data(sampled_tokens=40_960, validation_tokens=4096),
     precondition=Precondition(tokens=6144, rotation_steps=400),
     calibration=Calibration(
         tokens=65_536,
@@ -46,7 +46,7 @@ BEST = Recipe(
         gated_rounds=6,
     ),
     drop_qk_norm=Training(tokens=32_768),
-    tune=TableTraining(tokens=131_072),
+    tune=TableTraining(tokens=327_680),
 )
 
 PAPER = Recipe(

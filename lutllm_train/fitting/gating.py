@@ -1,9 +1,9 @@
 """Aim `up` and `gate` at their product.
 
 A feed-forward channel is near zero for most tokens, and an error in its two rows matters only on the few
-where it is not. So each row has a Hessian of its own, far from the shared one that GPTVQ works with. Those
+where it is not. So each row has a Hessian of its own, far from the shared one that ADMM works with. Those
 are too many to form. Instead each round takes a Gauss-Newton step on the product's error, and moves the
-weight that GPTVQ aims at; its next pass then finds the codebooks and indices that follow.
+weight that ADMM aims at; its next iterations then find the codebooks and indices that follow.
 """
 
 from collections.abc import Callable, Iterable, Iterator

@@ -13,7 +13,6 @@ from lutllm_train.kernels.rounding import round_entries
 from lutllm_train.layers.codebook import CodebookLinear, codebook_sums
 
 _TILE_SLICES = 32
-_SOLVER_STEPS = 32
 # What an error in a row's mean costs, pass by pass. A column can only move far while that is little.
 _STRICTNESS = (0.002, 0.01, 0.05, 0.2, 1.0, 1.0)
 
@@ -27,13 +26,13 @@ def entry_tiles(layer: CodebookLinear) -> Iterator[tuple[slice, Tensor]]:
 
 
 @torch.no_grad()
-def add_to_rows(layer: CodebookLinear, amounts_M: Tensor) -> None:
+def add_to_rows(layer: CodebookLinear, amounts_M: Tensor, steps: int = 32) -> None:
     """Raise each row's sum of shifts by the least change of them: least squares by conjugate gradients."""
     geometry, count = layer.geometry, layer.scheme.weight_centroids
     left_M = amounts_M.clone()
     left_M[list(geometry.zero_rows)] = 0
     direction, last_power = torch.zeros_like(layer.shifts), amounts_M.new_ones(())
-    for _ in range(_SOLVER_STEPS):
+    for _ in range(steps):
         slope = layer.live(
             codebook_sums(left_M[:, None].expand_as(layer.indices), layer.indices, geometry, count)
         )

@@ -65,6 +65,7 @@ class CodebookLinear(nn.Module):
     """
 
     centres: Tensor
+    shifts: Tensor
     indices: Tensor
     offsets: Tensor
 
@@ -76,12 +77,13 @@ class CodebookLinear(nn.Module):
         P, G, V = geometry.slices, geometry.groups, geometry.vector_length
         self.centroids = nn.Parameter(torch.zeros(P, scheme.activation_centroids, V, dtype=torch.float32))
         self.codebooks = nn.Parameter(torch.zeros(G, P, scheme.weight_centroids, V, dtype=torch.float32))
-        self.shifts = nn.Parameter(torch.zeros(G, P, scheme.weight_centroids, 1, dtype=torch.float32))
         self.scale = nn.Parameter(torch.ones(geometry.segments, dtype=torch.float32))
         self.bias = nn.Parameter(torch.zeros(self.out_features, dtype=torch.float32)) if bias else None
         self.drift: nn.Parameter | None = None  # [M, P * V] in `drift_unit`s, while indices are trained
         self.drift_unit = 1.0
         self.register_buffer("centres", torch.zeros(P, V, dtype=torch.float32))
+        # Not trained: a row adds hundreds of them up, so a step that suits the codebooks wrecks its bias.
+        self.register_buffer("shifts", torch.zeros(G, P, scheme.weight_centroids, 1, dtype=torch.float32))
         self.register_buffer("indices", torch.zeros(self.out_features, P, dtype=torch.uint8))
         self.register_buffer("offsets", torch.zeros(P, dtype=torch.float32))
 

@@ -40,8 +40,8 @@ class Sizes:
         self.host = self.head * (2 - config.tie_word_embeddings)
         self.centroids = layers * sum(g.in_features for g in shapes) * self.scheme.activation_centroids
         self.tables = layers * sum(g.slices * g.groups for g in shapes)
-        columns = layers * sum(g.in_features * g.groups for g in shapes) + self.tables  # with their shifts
-        self.codebooks = columns * self.scheme.weight_centroids
+        self.codebooks = layers * sum(g.in_features * g.groups for g in shapes) * self.scheme.weight_centroids
+        self.shifts = self.tables * self.scheme.weight_centroids
         self.correlations = layers * sum(config.geometry(name).out_features ** 2 for name in CORRELATED)
         self.widest = max(g.in_features for g in shapes)
         self.largest = max(g.in_features * g.out_features for g in shapes)
@@ -55,11 +55,11 @@ class Sizes:
     def model_bytes(self, form: str) -> float:
         scheme = self.scheme
         table_bits = scheme.activation_centroids * scheme.weight_centroids * scheme.table_bits
+        factors = FLOAT * (self.centroids + self.codebooks + self.shifts)
         return FLOAT * self.host + {
             "dense": FLOAT * self.weights,
-            "integer": FLOAT * (self.centroids + self.codebooks)
-            + self.tables * (table_bits + scheme.group_size * scheme.index_bits) / 8,
-            "codebook": FLOAT * (self.centroids + self.codebooks) + self.weights / scheme.vector_length,
+            "integer": factors + self.tables * (table_bits + scheme.group_size * scheme.index_bits) / 8,
+            "codebook": factors + self.weights / scheme.vector_length,
         }.get(form, FLOAT * (self.weights + self.centroids))
 
 

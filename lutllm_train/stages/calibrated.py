@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from lutllm_train.fitting.gating import Gating, Sample
 from lutllm_train.fitting.least_squares import refit
-from lutllm_train.fitting.projection import Moments, quantize_weight
+from lutllm_train.fitting.moments import Moments
+from lutllm_train.fitting.projection import quantize_weight
 from lutllm_train.fitting.table_range import round_tables
 from lutllm_train.kernels.centroids import code_counts
 from lutllm_train.layers.activation_codebook import fit_centroids

@@ -5,6 +5,8 @@ from torch import nn
 from lutllm_train.model.config import LUTConfig
 from lutllm_train.settings import BlockTraining, LookupTraining, Training
 
+_HEAD_RATE = 2e-4  # at most: the matrix before the head meets a large mean, and moves every logit
+
 
 def learning_rates(
     module: nn.Module, config: LUTConfig, settings: Training | BlockTraining
@@ -20,6 +22,8 @@ def learning_rates(
         if kind == "centroids":
             assert isinstance(settings, LookupTraining | BlockTraining)
             rates[parameter] = settings.centroid_rate
+        elif owner == "head_transform":
+            rates[parameter] = min(settings.weight_rate, _HEAD_RATE)
         else:
             rates[parameter] = settings.weight_rate if parameter.ndim > 1 else settings.gain_rate
     return rates

@@ -27,7 +27,7 @@ def reassign(layer: CodebookLinear) -> torch.Tensor:
     changed = (indices_MP != layer.indices).sum()
     constant_M = layer.row_sums(layer.shifts)
     layer.indices.copy_(indices_MP)
-    add_to_rows(layer, constant_M - layer.row_sums(layer.shifts))  # another column has another shift
+    add_to_rows(layer, constant_M - layer.row_sums(layer.shifts), steps=4)  # each column has its own shift
     # Beyond the outermost centroids a drift would grow for ever, and then be slow to come back.
     layer.drift.copy_(
         ((wanted_MD - decode_weight(indices_MP, codebooks, geometry, torch.float32)) / unit).clamp(-1, 1)
@@ -40,7 +40,11 @@ class Reassignment:
 
     def __init__(self, model: LUTForCausalLM) -> None:
         self.layers = [layer for _, _, layer in model.projections()]
-        self.state = {f"indices/{number}": layer.indices for number, layer in enumerate(self.layers)}
+        self.state = {
+            f"{name}/{number}": getattr(layer, name)
+            for number, layer in enumerate(self.layers)
+            for name in ("indices", "shifts")
+        }
         for layer in self.layers:
             weight_MD = decode_weight(layer.indices, layer.codebooks.detach(), layer.geometry, torch.float32)
             layer.drift_unit = float(weight_MD.square().mean().sqrt()) or 1.0

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from lutllm_train import Scheme
-from lutllm_train.fitting.projection import Moments, quantize_weight
+from lutllm_train.fitting.moments import Moments
+from lutllm_train.fitting.projection import quantize_weight
 from lutllm_train.fitting.shifts import add_to_rows
 from lutllm_train.fitting.table_range import round_tables
 from lutllm_train.layers.activation_codebook import fit_centroids

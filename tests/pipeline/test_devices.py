@@ -7,7 +7,8 @@ from transformers import Qwen3Config
 from lutllm_train import LutllmError, Scheme
 from lutllm_train.data.corpus import Batch
 from lutllm_train.fitting.gating import Gating
-from lutllm_train.fitting.projection import Moments, quantize_weight
+from lutllm_train.fitting.moments import Moments
+from lutllm_train.fitting.projection import quantize_weight
 from lutllm_train.fitting.rotation import balancing
 from lutllm_train.fitting.splitting import copies_for
 from lutllm_train.fitting.table_range import round_tables
