@@ -30,10 +30,13 @@ def _powers(layer: Any, weight_MD: Tensor, x_TD: Tensor) -> Tensor:
     quantized_TD = gather_centroids(layer.codes(x_TD), layer.centroids, torch.float32)[:, :width]
     outputs = [x_TD @ weight_MD.T, quantized_TD @ weight_MD.T]
     centred_TD = quantized_TD - codebook.centres.flatten()[:width]
-    outputs.append(centred_TD @ codebook.dense_weight()[:, :width].T + codebook.constant())
-    outputs.append(
-        layer(x_TD) - (0 if layer.bias is None else layer.bias) if codebook.rounded else outputs[-1]
-    )
+    weighed_TM = centred_TD @ codebook.dense_weight()[:, :width].T + codebook.constant()
+    rounded_TM = layer(x_TD) - (0 if layer.bias is None else layer.bias) if codebook.rounded else weighed_TM
+    if (
+        codebook.shifts.any()
+    ):  # they were chosen to cancel the rounding's mean, so only the sum means anything
+        weighed_TM = weighed_TM + (rounded_TM - weighed_TM).mean(dim=0)
+    outputs += [weighed_TM, rounded_TM]
     return (
         torch.stack(outputs).diff(dim=0, prepend=torch.zeros_like(outputs[0])[None]).square().sum(dim=(1, 2))
     )
@@ -46,7 +49,7 @@ def error_report(model: LUTForCausalLM, reference: LUTForCausalLM, windows_NT: T
         raise LutllmError(
             "The report compares a model that has weight codebooks with an earlier, float stage of it."
         )
-    if not torch.equal(model.embed_tokens.weight, reference.embed_tokens.weight):
+    if not torch.equal(model.lm_head.weight, reference.lm_head.weight):
         raise LutllmError("The reference is in another basis; name the last float stage of the same run.")
     powers: dict[tuple[str, int], Tensor] = defaultdict(lambda: torch.zeros(4, device=model.device))
 

@@ -77,6 +77,9 @@ class Calibration(Checked):
         2048, "Tokens on which `fit` measures which rows matter; 0 weighs all alike."
     )
     correlate_rows: bool = setting(True, "Let the errors of rows that matter together cancel.")
+    embedding_rounds: int = setting(
+        0, "Rounds over the vocabulary in which `fit` refits the embedding. A tied head then keeps its own."
+    )
     refit_head: bool = setting(True, "End `fit` by refitting the matrix before the head.")
     kmeans_iterations: int = setting(12, "Rounds of k-means for a codebook.")
     damping: float = setting(0.01, "GPTVQ's damping, as a share of the Hessian's mean diagonal.")

@@ -49,6 +49,7 @@ BEST = Recipe(
         kmeans_iterations=16,
         importance_tokens=65_536,
         damping=0.03,
+        embedding_rounds=32,
         admm_iterations=200,
         gated_rounds=12,
         gated_tokens=65_536,

@@ -13,7 +13,7 @@ from lutllm_train.settings import (
 )
 
 PAPER_STAGES = ("kmeans", "centroids", "joint", "round", "reconstruct", "gptvq", "tables")
-BF16_FACTOR = 3  # bf16 instructions make training nearly four times as fast, and `fit` twice
+BF16_FACTOR = 2  # the tokens for which bf16 instructions leave time, in `fit` as in training
 
 QUICK = Recipe(
     stages=("precondition", "fit"),
@@ -34,19 +34,20 @@ QUICK = Recipe(
 
 BEST = Recipe(
     stages=("precondition", "fit", "tune"),
-    data=Data(sampled_tokens=40_960, validation_tokens=4096),
-    precondition=Precondition(tokens=6144, rotation_steps=400),
+    data=Data(sampled_tokens=61_440, validation_tokens=4096),
+    precondition=Precondition(tokens=9216, rotation_steps=400),
     calibration=Calibration(
-        tokens=65_536,
-        kmeans_tokens=65_536,
+        tokens=49_152,
+        kmeans_tokens=49_152,
         kmeans_iterations=9,
-        importance_tokens=6144,
+        importance_tokens=8192,
         damping=0.03,
+        embedding_rounds=8,
         admm_iterations=56,
         gated_rounds=6,
     ),
     drop_qk_norm=Training(tokens=32_768),
-    tune=TableTraining(tokens=327_680),
+    tune=TableTraining(tokens=245_760),
 )
 
 PAPER = Recipe(

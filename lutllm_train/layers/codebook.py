@@ -36,9 +36,10 @@ class _KnownProduct(torch.autograd.Function):
         return value_TM.to(x_TD.dtype)
 
     @staticmethod
-    def backward(ctx: Any, grad_TM: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+    def backward(ctx: Any, grad_TM: Tensor) -> tuple[Tensor | None, ...]:
         x_TD, weight_MD = ctx.saved_tensors
-        return grad_TM @ weight_MD, grad_TM.T @ x_TD, grad_TM.sum(dim=0, dtype=torch.float32), None
+        weight_grad = grad_TM.T @ x_TD if ctx.needs_input_grad[1] else None
+        return grad_TM @ weight_MD, weight_grad, grad_TM.sum(dim=0, dtype=torch.float32), None
 
 
 class _StraightThrough(torch.autograd.Function):

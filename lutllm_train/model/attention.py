@@ -57,7 +57,9 @@ def attend(
         )
     plain = positions.key_mask is None and (window is None or key.shape[2] <= window)
     if plain and positions.length == 1:
-        return F.scaled_dot_product_attention(query, key, value, enable_gqa=True)
+        # As rows of one head, the queries that share a key take a third of the time in bf16 on a CPU.
+        rows = query.reshape(*key.shape[:2], -1, query.shape[3])
+        return F.scaled_dot_product_attention(rows, key, value).reshape(query.shape)
     if plain and positions.length == keys:
         # The fused causal kernels need as many queries as keys, so the pinned token gets a dummy query.
         extra = key.shape[2] - keys

@@ -38,6 +38,7 @@ class Sizes:
         self.weights = layers * sum(g.in_features * g.out_features for g in shapes)
         self.head = config.vocab_size * config.hidden_size
         self.host = self.head * (2 - config.tie_word_embeddings)
+        self.original = self.weights + self.host
         self.centroids = layers * sum(g.in_features for g in shapes) * self.scheme.activation_centroids
         self.tables = layers * sum(g.slices * g.groups for g in shapes)
         self.codebooks = layers * sum(g.in_features * g.groups for g in shapes) * self.scheme.weight_centroids
@@ -78,7 +79,7 @@ def estimate(config: LUTConfig, recipe: Recipe, device: torch.device, processes:
     # These stay in the host's memory: the original's head, for scoring, and its 16-bit files while it loads.
     on_cpu = device.type == "cpu"
     constant = RUNTIME_BYTES + on_cpu * FLOAT * sizes.head * (recipe.data.validation_tokens > 0)
-    files = on_cpu * 2 * (sizes.weights + sizes.host)
+    files = on_cpu * 2 * sizes.original
     for name in recipe.stages:
         settings, tokens, working, scratch = getattr(recipe, name, None), 0, 0.0, 0.0
         if isinstance(settings, Training) and settings.tokens:
@@ -93,6 +94,8 @@ def estimate(config: LUTConfig, recipe: Recipe, device: torch.device, processes:
             tokens = recipe.calibration.tokens
             tokens = min(tokens, recipe.calibration.kmeans_tokens) if name in ("kmeans", "tables") else tokens
             spooled, working = _walk(sizes, recipe, name, tokens, width, processes)
+            if name == "fit" and recipe.calibration.embedding_rounds:
+                working, sizes.host = working + FLOAT * sizes.head, 2 * sizes.head  # its gradient, and itself
             if name == "fit" and recipe.calibration.importance_tokens:
                 working = max(working, gradients(recipe.calibration.importance_tokens))
                 working += FLOAT * sizes.correlations * recipe.calibration.correlate_rows
@@ -112,7 +115,7 @@ def _training(
     latent = sizes.weights * (stage == "tune" and recipe.tune.index_rate > 0)
     weights = sizes.weights * (stage != "tune" and settings.weight_rate > 0)
     state = FLOAT * (3 * trained + 4 * latent + 3 * weights / (processes if machine.shard else 1))
-    teacher = width * (sizes.weights + sizes.host) * (recipe.loss != "task")
+    teacher = width * sizes.original * (recipe.loss != "task")
     tokens = max(min(machine.micro_tokens, settings.batch_tokens), data.long_window * (data.long_share > 0))
     layers = config.num_hidden_layers
     kept_layers = 2 if machine.gradient_checkpointing else layers

@@ -1,12 +1,15 @@
 """The stages that take no gradient steps, and go through the model a projection at a time."""
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from lutllm_train.files import read_tensors, write_tensors
 from lutllm_train.fitting.gating import Gating, Sample
 from lutllm_train.fitting.least_squares import refit
 from lutllm_train.fitting.moments import Moments
@@ -21,6 +24,7 @@ from lutllm_train.model.block import Block, empty_projection
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.forms import thaw_tables
 from lutllm_train.training.blockwise import tune_block
+from lutllm_train.training.embedding import refitted_embedding
 from lutllm_train.training.job import Job
 from lutllm_train.training.layerwise import (
     CONVERTED,
@@ -82,7 +86,15 @@ def fit(model: LUTForCausalLM, job: Job) -> None:
         def refine(block: Block) -> None:
             tune_block(block, activations, fisher[block.index, "down"].importance_M if fisher else None)
 
-        replace_projections(activations, "integer", replace, refine if job.recipe.blocks.tokens else None)
+        replace_projections(
+            activations,
+            "integer",
+            replace,
+            refine if job.recipe.blocks.tokens else None,
+            partial(_refit_embedding, activations, copy.deepcopy(model.blocks[0]))
+            if settings.embedding_rounds
+            else None,
+        )
         if settings.refit_head and model.head_transform is not None:
             _refit_head(model.head_transform.weight, activations)
 
@@ -152,6 +164,22 @@ def _gating(site: Site, moments: Moments) -> Gating:
                 yield moments.quantized(x_TD), activations.next_input(index), weights_T
 
     return Gating(ACTIVATIONS[site.block.config.activation], settings.gated_rounds, samples, site.job.total)
+
+
+def _refit_embedding(activations: Activations, original: Block) -> None:
+    """It is saved like a layer. A head that was tied keeps the old embedding."""
+    model, job = activations.model, activations.job
+    path = job.progress / "embedding.safetensors"
+    if job.agreed(torch.tensor(int(path.exists()), device=job.device)):
+        weight = read_tensors(path)["weight"].to(job.device)
+    else:
+        batches = (job.batch(rows, model) for rows in activations.plan)
+        text = torch.cat([batch.ids[batch.real] for batch in batches])
+        weight = refitted_embedding(model, original, text, job)
+        if job.is_main:
+            write_tensors(path, {"weight": weight})
+    model.embed_tokens.weight = nn.Parameter(weight, requires_grad=False)
+    model.config.tie_word_embeddings = False
 
 
 def _refit_head(transform: Tensor, activations: Activations) -> None:

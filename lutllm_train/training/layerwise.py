@@ -56,6 +56,12 @@ class Activations:
             for stream in STREAMS[: 1 + self.with_reference]:
                 self.spool[stream, "x", index] = block.enter(self.hidden(stream, index)).to(self.job.dtype)
 
+    def embed_again(self) -> None:
+        """Before `run_again` on the first block, if the embedding has changed."""
+        for index in self.indices:
+            ids = self.job.batch(self.plan[index], self.model).ids
+            self.spool["block input", index] = self.model.embed_tokens(ids).flatten(0, 1)
+
     def run_again(self, block: Block) -> None:
         """Take the converted stream through the whole block once more, by the very same steps."""
         for index in self.indices:
@@ -160,10 +166,11 @@ def replace_projections(
     form: str,
     replace: Callable[[Site], nn.Module],
     refine: Callable[[Block], None] | None = None,
+    refit_embedding: Callable[[], None] | None = None,
 ) -> None:
     """Give the model `form` by calling `replace` on each projection, then `refine` on its block.
 
-    Each finished block is saved, and a later call only replays it.
+    Each finished block is saved, and a later call only replays it. `refit_embedding` follows the first.
     """
     model, job = activations.model, activations.job
     paths = [job.progress / f"layer_{block.index}.safetensors" for block in model.blocks]
@@ -184,10 +191,13 @@ def replace_projections(
             block.eval().requires_grad_(False).load_state_dict(read_tensors(paths[block.index]))
         elif refine:
             refine(block)
-        if saved[block.index] or refine:
-            activations.run_again(block)
         if job.is_main and not saved[block.index]:
             write_tensors(paths[block.index], block.state_dict())
+        if refit_embedding and block.index == 0:
+            refit_embedding()
+            activations.embed_again()
+        if saved[block.index] or refine or (refit_embedding and block.index == 0):
+            activations.run_again(block)
     model.config.form = form
 
 

@@ -96,6 +96,25 @@ def test_the_corrected_fit_and_tuning_beat_the_papers_recipe(convert, paper, tmp
     assert scores["tune"]["kl"] < scores["fit"]["kl"] < paper[1]["tables"]["kl"]
 
 
+def test_the_refitted_embedding_helps_the_first_layer_on_words_that_the_text_lacks(convert, tmp_path):
+    convert(tmp_path, "--table-bits", 4, "--calibration-embedding-rounds", 8)
+    converted, original = load_model(tmp_path), load_model(tmp_path / "stages/precondition")
+    assert torch.equal(converted.lm_head.weight, original.embed_tokens.weight)  # they were tied
+
+    tokenizer = tiny_tokenizer()
+    unseen = torch.tensor(sorted(set(range(1, 257)) - set(tokenizer(tiny_text()).input_ids)))
+    ids = torch.tensor(tokenizer(tiny_text(seed=2)).input_ids[: 4 * len(unseen)])
+    ids[::4] = unseen
+    positions = original.positions(torch.arange(len(ids))[None], 1)
+    with torch.no_grad():
+        wanted = original.layers[0](original.embed_tokens(ids), positions)
+        old, new = (
+            (converted.layers[0](model.embed_tokens(ids), positions) - wanted)[::4].square().sum()
+            for model in (original, converted)
+        )
+    assert new < 0.7 * old
+
+
 def test_later_stages_rerun_from_a_checkpoint(convert, paper, tmp_path):
     out, scores = paper
     same = convert(tmp_path / "same", "--recipe", "paper", "--from", out / "stages" / "joint")

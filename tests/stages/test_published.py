@@ -152,6 +152,7 @@ def test_a_run_that_cannot_reach_its_target_stops_before_any_work(
     assert not (tmp_path / "run").exists()
 
 
+REFITTED = {"table_bits": 4, "calibration_embedding_rounds": 2}
 TRAINED = {
     "stages": "precondition,embed,drop_qk_norm,kmeans,joint,gptvq,tables,tune,bound",
     "joint_tokens": 512,
@@ -162,7 +163,7 @@ TRAINED = {
 @pytest.mark.parametrize(
     ("family", "sizes", "shapes", "settings"),
     [
-        ("llama", {"hidden_size": 48, "num_attention_heads": 6}, kernel(128, 544, 4, 32), {"table_bits": 4}),
+        ("llama", {"hidden_size": 48, "num_attention_heads": 6}, kernel(128, 544, 4, 32), REFITTED),
         ("qwen3", {"head_dim": 32}, KERNELS["full"], TRAINED),
     ],
 )
