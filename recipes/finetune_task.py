@@ -38,6 +38,7 @@ RECIPE = Recipe(
     finetune=Training(tokens=65_536, batch_tokens=512, weight_rate=5e-4),
     precondition=QUICK.precondition,
     calibration=replace(QUICK.calibration, tokens=16_384),
+    # So few labels to a step give noisy gradients: at 1e-3, SST-2 came out worse than with no tuning.
     tune=TableTraining(tokens=49_152, batch_tokens=512, weight_rate=1e-4, gain_rate=1.5e-3),
 )
 
