@@ -28,18 +28,14 @@ def _powers(layer: Any, weight_MD: Tensor, x_TD: Tensor) -> Tensor:
     width = layer.in_features
     codebook = CodebookLinear.from_integer(layer) if isinstance(layer, IntegerLinear) else layer
     quantized_TD = gather_centroids(layer.codes(x_TD), layer.centroids, torch.float32)[:, :width]
-    outputs = [x_TD @ weight_MD.T, quantized_TD @ weight_MD.T]
+    exact_TM, quantized_TM = x_TD @ weight_MD.T, quantized_TD @ weight_MD.T
     centred_TD = quantized_TD - codebook.centres.flatten()[:width]
     weighed_TM = centred_TD @ codebook.dense_weight()[:, :width].T + codebook.constant()
     rounded_TM = layer(x_TD) - (0 if layer.bias is None else layer.bias) if codebook.rounded else weighed_TM
-    if (
-        codebook.shifts.any()
-    ):  # they were chosen to cancel the rounding's mean, so only the sum means anything
-        weighed_TM = weighed_TM + (rounded_TM - weighed_TM).mean(dim=0)
-    outputs += [weighed_TM, rounded_TM]
-    return (
-        torch.stack(outputs).diff(dim=0, prepend=torch.zeros_like(outputs[0])[None]).square().sum(dim=(1, 2))
-    )
+    parts = [exact_TM, quantized_TM - exact_TM, weighed_TM - quantized_TM, rounded_TM - weighed_TM]
+    if codebook.shifts.any():  # they give each row the mean that the fit wants, so that is no error
+        parts[2:] = [part - part.mean(dim=0) for part in parts[2:]]
+    return torch.stack(parts).square().sum(dim=(1, 2))
 
 
 @torch.no_grad()

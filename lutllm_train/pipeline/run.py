@@ -167,6 +167,9 @@ def _starting_model(inputs: Inputs, finished: Path | None, device: torch.device)
     if checkpoint := finished or inputs.start:
         model = load_model(checkpoint).to(device)
         assert isinstance(model, LUTForCausalLM)
+        # Out of the file's mapping: BLAS rounds by alignment, and a resumed run must give the same bytes.
+        for parameter in model.parameters():
+            parameter.data = parameter.data.clone()
         adopt_scheme(model, inputs.recipe.scheme)
     else:
         model = _original(inputs, device, torch.float32)

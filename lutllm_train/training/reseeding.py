@@ -40,6 +40,7 @@ class Reseeding:
         for name, layer in self.layers.items():
             layer.usage = layer.centroids.new_zeros(layer.centroids.shape[:2])
             self.state[f"usage/{name}"] = layer.usage.clone()
+            self.state[f"layers.{name}.centroids"] = layer.centroids.detach()  # they move even if not trained
 
     def __call__(self, progress: float, tokens: int) -> dict[str, float]:
         for name, layer in self.layers.items():
@@ -57,7 +58,7 @@ class Reseeding:
                     for layer, uses in zip(self.layers.values(), usage, strict=True)
                 )
             )
-        for tensor in self.state.values():
+        for tensor in (self.state["usage/tokens"], *usage):
             tensor.zero_()
         logger.debug("%s: %.2f%% of the centroids were used; %d reseeded.", self.job.stage, 100 * used, moved)
         return {"centroids_used": used, "centroids_reseeded": moved}

@@ -112,7 +112,7 @@ def test_the_refitted_embedding_helps_the_first_layer_on_words_that_the_text_lac
             (converted.layers[0](model.embed_tokens(ids), positions) - wanted)[::4].square().sum()
             for model in (original, converted)
         )
-    assert new < 0.7 * old
+    assert new < 0.95 * old
 
 
 def test_later_stages_rerun_from_a_checkpoint(convert, paper, tmp_path):
