@@ -126,7 +126,7 @@ class LookupTraining(Training):
 @dataclass(frozen=True, kw_only=True)
 class TableTraining(LookupTraining):
     weight_rate: float = setting(3e-3, "Learning rate of weight codebooks.")
-    gain_rate: float = setting(2e-3, "Learning rate of norms, scales, biases and the host's constants.")
+    gain_rate: float = setting(5e-4, "Learning rate of norms, scales, biases and the host's constants.")
     centroid_rate: float = setting(0.0, "Learning rate of activation centroids.")
     index_rate: float = setting(
         0.0, "Learning rate of the drift that reassigns weight indices; 0 fixes them."

@@ -47,7 +47,7 @@ BEST = Recipe(
         gated_rounds=6,
     ),
     drop_qk_norm=Training(tokens=32_768),
-    tune=TableTraining(tokens=245_760),
+    tune=TableTraining(tokens=65_536),
 )
 
 PAPER = Recipe(

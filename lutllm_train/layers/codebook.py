@@ -6,10 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from lutllm_train.kernels.centroids import centroid_sums, code_counts, gather_centroids
+from lutllm_train.kernels.rounding import unpack_nibbles
 from lutllm_train.kernels.search import search
 from lutllm_train.kernels.tables import build_tables, table_sums
 from lutllm_train.layers.integer import IntegerLinear, pack_indices, scale_sums, unpack_indices, whole_slices
 from lutllm_train.scheme import Geometry, Scheme
+
+_CLIPPING_POWER = 4  # the more of a centroid's entries are clipped, the further out those lie, too
 
 
 def decode_weight(
@@ -28,18 +31,23 @@ def codebook_sums(values_MD: Tensor, indices_MP: Tensor, geometry: Geometry, cen
 
 
 class _KnownProduct(torch.autograd.Function):
-    """`x @ weight.T + constant` for the gradients, while the value is one that the tables gave."""
+    """`x @ weight.T` for their gradients, while the value is one that the tables gave.
+
+    That value is proportional to the rows' scales, its errors included, so their gradient is exact.
+    """
 
     @staticmethod
-    def forward(ctx: Any, x_TD: Tensor, weight_MD: Tensor, constant_M: Tensor, value_TM: Tensor) -> Tensor:
-        ctx.save_for_backward(x_TD, weight_MD)
-        return value_TM.to(x_TD.dtype)
+    def forward(ctx: Any, x_TD: Tensor, weight_MD: Tensor, scales_M: Tensor, value_TM: Tensor) -> Tensor:
+        value_TM = value_TM.to(x_TD.dtype)
+        ctx.save_for_backward(x_TD, weight_MD, scales_M, value_TM)
+        return value_TM
 
     @staticmethod
     def backward(ctx: Any, grad_TM: Tensor) -> tuple[Tensor | None, ...]:
-        x_TD, weight_MD = ctx.saved_tensors
+        x_TD, weight_MD, scales_M, value_TM = ctx.saved_tensors
         weight_grad = grad_TM.T @ x_TD if ctx.needs_input_grad[1] else None
-        return grad_TM @ weight_MD, weight_grad, grad_TM.sum(dim=0, dtype=torch.float32), None
+        scales_grad = (grad_TM * value_TM).sum(dim=0, dtype=torch.float32) / scales_M
+        return grad_TM @ weight_MD, weight_grad, scales_grad.where(scales_M != 0, 0), None
 
 
 class _StraightThrough(torch.autograd.Function):
@@ -63,6 +71,9 @@ class CodebookLinear(nn.Module):
 
     With `rounded` off the tables are exact. With it on, each entry is rounded to a whole number, and the
     output is that of `to_integer()`.
+
+    In training mode, little gradient passes where the layer saturates: an input beyond its outermost
+    centroids, or entries that are clipped. No step can lessen those errors, so they would push for ever.
     """
 
     centres: Tensor
@@ -133,12 +144,12 @@ class CodebookLinear(nn.Module):
         """Each row's output at the centres, without the bias."""
         return self.row_scales() * self.row_sums(self.shifts)
 
-    def dense_weight(self, dtype: torch.dtype = torch.float32) -> Tensor:
+    def dense_weight(self, dtype: torch.dtype = torch.float32, scales_M: Tensor | None = None) -> Tensor:
         """The weight that the codebooks stand for: [M, P * V]."""
         weight = decode_weight(self.indices, self.live(self.codebooks), self.geometry, dtype)
         if self.drift is not None:
             weight = _StraightThrough.apply(weight, self.drift * self.drift_unit)
-        return weight * self.row_scales().to(dtype)[:, None]
+        return weight * (self.row_scales() if scales_M is None else scales_M).to(dtype)[:, None]
 
     def codes(self, x: Tensor) -> Tensor:
         return search(whole_slices(x.detach(), self.geometry), self.centroids.detach(), self.scheme.metric)
@@ -149,11 +160,19 @@ class CodebookLinear(nn.Module):
         return build_tables(*self.factors(), step, self.offsets, self.scheme.table_bits)
 
     @torch.no_grad()
-    def _integer_output(self, codes_TP: Tensor) -> Tensor:
+    def _integer_output(self, codes_TP: Tensor, tables: Tensor) -> Tensor:
         indices = pack_indices(self.indices, self.geometry, self.scheme)
         bits = self.scheme.table_bits, self.scheme.index_bits
-        sums_TM = table_sums(codes_TP, self._tables(), indices, self.geometry.group_rows, *bits)
+        sums_TM = table_sums(codes_TP, tables, indices, self.geometry.group_rows, *bits)
         return scale_sums(sums_TM, self.scale, self.scale * self.offsets.sum())
+
+    def _slopes(self, tables: Tensor) -> Tensor:
+        """How freely each activation centroid's entries can still move: [P, A, V], from 0 to 1."""
+        top = 2**self.scheme.table_bits - 1
+        entries_PGAW = unpack_nibbles(tables) if self.scheme.table_bits == 4 else tables
+        free_PGAW = torch.minimum(entries_PGAW, top - entries_PGAW).clamp_(max=1)
+        free_PA = free_PGAW.sum(dim=1, dtype=torch.int16).float().mean(dim=2) / self.geometry.groups
+        return (free_PA**_CLIPPING_POWER)[..., None].expand_as(self.centroids).contiguous()
 
     def forward(self, x: Tensor) -> Tensor:
         device = x.device.type
@@ -163,12 +182,20 @@ class CodebookLinear(nn.Module):
         if self.usage is not None and self.training:
             self.usage += code_counts(codes_TP, self.scheme.activation_centroids)
         quantized_TD = gather_centroids(codes_TP, self.centroids - self.centres[:, None], dtype)
-        quantized_TD = _StraightThrough.apply(quantized_TD, whole_slices(x, self.geometry))
-        weight_MD, constant_M = self.dense_weight(dtype), self.constant()
+        x_TD = whole_slices(x, self.geometry)
+        if self.training:
+            x_TD = x_TD.clamp(*(end.flatten().to(x.dtype) for end in self.centroids.detach().aminmax(dim=1)))
+        quantized_TD = _StraightThrough.apply(quantized_TD, x_TD)
         if self.rounded:
-            y_TM = _KnownProduct.apply(quantized_TD, weight_MD, constant_M, self._integer_output(codes_TP))
+            tables, scales_M = self._tables(), self.row_scales()
+            if self.training:
+                quantized_TD = quantized_TD * gather_centroids(codes_TP, self._slopes(tables), dtype)
+            weight_MD = self.dense_weight(dtype, scales_M.detach())
+            y_TM = _KnownProduct.apply(
+                quantized_TD, weight_MD, scales_M, self._integer_output(codes_TP, tables)
+            )
         else:
-            y_TM = quantized_TD @ weight_MD.T + constant_M.to(dtype)
+            y_TM = quantized_TD @ self.dense_weight(dtype).T + self.constant().to(dtype)
         if self.bias is not None:
             y_TM = y_TM + self.bias.to(dtype)
         return y_TM.view(*x.shape[:-1], self.out_features)

@@ -29,6 +29,7 @@ def refitted_embedding(model: LUTForCausalLM, original: Block, text_N: Tensor, j
     converted = copy.deepcopy(model.blocks[0])
     for name in PROJECTIONS:
         setattr(converted, name, CodebookLinear.from_integer(getattr(converted, name)).requires_grad_(False))
+    converted.eval()
     new_VH, used_H = old_VH.clone(), old_VH.any(dim=0)  # channels that a target pads stay zero
     whiten_HH = used_H.float().diag()
     generator = torch.Generator().manual_seed(job.recipe.seed)

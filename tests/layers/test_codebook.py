@@ -44,14 +44,35 @@ def test_the_integer_layer_does_the_cards_arithmetic(bits):
     assert torch.equal(CodebookLinear.from_integer(integer)(x), integer(x))
 
 
-def test_rounding_changes_the_value_but_not_the_gradients():
-    layer, x, upstream = random_layer(), torch.randn(9, 11, requires_grad=True), torch.randn(9, 84)
-    leaves = [x, *layer.parameters()]
-    rounded = torch.autograd.grad(layer(x), leaves, upstream)
+def test_rounding_changes_no_gradient_but_that_of_the_scales_which_is_exact():
+    layer, x, upstream = random_layer().eval(), torch.randn(9, 11, requires_grad=True), torch.randn(9, 84)
+    leaves = [x, layer.centroids, layer.codebooks, layer.bias]
+    *rounded, scale_grad = torch.autograd.grad(layer(x), [*leaves, layer.scale], upstream)
+    integer = layer.to_integer()
+    levels = integer.sums(integer.codes(x)) - layer.offsets.sum()
+    torch.testing.assert_close(
+        scale_grad, (upstream * levels).view(9, 2, 42).sum(dim=(0, 2)), atol=0.1, rtol=0
+    )
     layer.rounded = False
     for ours, exact in zip(rounded, torch.autograd.grad(layer(x), leaves, upstream), strict=True):
         torch.testing.assert_close(ours, exact)
     torch.testing.assert_close(rounded[0], (upstream @ layer.dense_weight())[:, :11])
+
+
+@pytest.mark.parametrize("bits", [8, 4])
+def test_in_training_no_gradient_pushes_on_what_is_saturated(bits):
+    layer, upstream = random_layer(bits, width=6), torch.randn(9, 84)
+    layer.codebooks.data.normal_(std=0.1)
+    layer.shifts[:, 1] = 1000  # all of the second slice is clipped
+    layer.shifts[:, ::2] = 0
+    x = torch.rand(9, 6) - 0.5
+    x[:, 4] = 1000  # beyond every centroid
+    leaves = [x.requires_grad_(), layer.codebooks]
+    x_grad, codebooks_grad = torch.autograd.grad(layer.eval()(x), leaves, upstream)
+    x_grad[:, 2:5] = codebooks_grad[:, 1] = 0
+    torch.testing.assert_close(
+        torch.autograd.grad(layer.train()(x), leaves, upstream), (x_grad, codebooks_grad)
+    )
 
 
 def test_drift_moves_indices_to_where_the_loss_wants_them():
