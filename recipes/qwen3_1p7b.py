@@ -60,7 +60,10 @@ BEST = Recipe(
         tokens=4 * M, batch_tokens=STEP_TOKENS, weight_rate=0.0, gain_rate=0.0, reconstruction=1.0
     ),
     joint=StraightThroughTraining(tokens=36 * M, batch_tokens=STEP_TOKENS),
-    tune=TableTraining(tokens=160 * M, batch_tokens=STEP_TOKENS, weight_rate=1e-3, index_rate=3e-3),
+    # What bias the straight-through gradient has left adds up over 4,900 steps, so these rates are low.
+    tune=TableTraining(
+        tokens=160 * M, batch_tokens=STEP_TOKENS, weight_rate=3e-4, gain_rate=5e-5, index_rate=3e-3
+    ),
     machine=Machine(micro_tokens=4096, gradient_checkpointing=True, save_seconds=1800.0),
 )
 

@@ -34,20 +34,21 @@ QUICK = Recipe(
 
 BEST = Recipe(
     stages=("precondition", "fit", "tune"),
-    data=Data(sampled_tokens=61_440, validation_tokens=4096),
-    precondition=Precondition(tokens=9216, rotation_steps=400),
+    data=Data(sampled_tokens=122_880, validation_tokens=4096),
+    precondition=Precondition(tokens=18_432, rotation_steps=400),
     calibration=Calibration(
-        tokens=49_152,
-        kmeans_tokens=49_152,
+        tokens=98_304,
+        kmeans_tokens=98_304,
         kmeans_iterations=9,
-        importance_tokens=8192,
+        importance_tokens=16_384,
         damping=0.03,
         embedding_rounds=8,
         admm_iterations=56,
         gated_rounds=6,
+        gated_tokens=16_384,
     ),
-    drop_qk_norm=Training(tokens=32_768),
-    tune=TableTraining(tokens=65_536),
+    drop_qk_norm=Training(tokens=65_536),
+    tune=TableTraining(tokens=131_072),
 )
 
 PAPER = Recipe(
@@ -61,13 +62,16 @@ RECIPES = {"quick": QUICK, "paper": PAPER, "best": BEST}
 
 
 def for_this_machine(recipe: Recipe) -> Recipe:
-    """The budgets above are for FP32. A GPU, or a CPU with bf16 instructions, has time for more tokens."""
+    """The budgets above are for FP32. A GPU, or a CPU with bf16 instructions, has time for more tokens.
+
+    `best` stays as it is, since a longer `tune` is not known to help.
+    """
     import torch
 
     from lutllm_train.precision import default_device, matmul_dtype
 
     fast = matmul_dtype("auto", default_device()) == torch.bfloat16
-    return with_more_tokens(recipe, BF16_FACTOR) if fast else recipe
+    return with_more_tokens(recipe, BF16_FACTOR) if fast and recipe != BEST else recipe
 
 
 def with_more_tokens(recipe: Recipe, factor: int) -> Recipe:
