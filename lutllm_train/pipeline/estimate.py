@@ -95,7 +95,8 @@ def estimate(config: LUTConfig, recipe: Recipe, device: torch.device, processes:
             tokens = min(tokens, recipe.calibration.kmeans_tokens) if name in ("kmeans", "tables") else tokens
             spooled, working = _walk(sizes, recipe, name, tokens, width, processes)
             if name == "fit" and recipe.calibration.embedding_rounds:
-                working, sizes.host = working + FLOAT * sizes.head, 2 * sizes.head  # its gradient, and itself
+                working += FLOAT * sizes.head  # the embedding's gradient
+                sizes.host = 2 * sizes.head  # from here on, it is not tied to the head
             if name == "fit" and recipe.calibration.importance_tokens:
                 working = max(working, gradients(recipe.calibration.importance_tokens))
                 working += FLOAT * sizes.correlations * recipe.calibration.correlate_rows

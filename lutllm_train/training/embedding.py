@@ -41,7 +41,8 @@ def refitted_embedding(model: LUTForCausalLM, original: Block, text_N: Tensor, j
             with job.autocast():
                 errors_T, grads_TH = _errors(model, converted, new_VH[ids_BL], original, old_VH[ids_BL])
             slopes_T = (grads_TH @ whiten_HH * grads_TH).sum(dim=1)
-            sums_V3.index_add_(0, ids_BL.flatten(), torch.stack([errors_T**0, errors_T, slopes_T], dim=1))
+            terms_T3 = torch.stack([torch.ones_like(errors_T), errors_T, slopes_T], dim=1)
+            sums_V3.index_add_(0, ids_BL.flatten(), terms_T3)
             grads_VH.index_add_(0, ids_BL.flatten(), grads_TH)
             directions_TH = torch.nn.functional.normalize(grads_TH, dim=1)
             spread_HH.addmm_(directions_TH.T, directions_TH)

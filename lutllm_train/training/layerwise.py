@@ -196,7 +196,8 @@ def replace_projections(
         if refit_embedding and block.index == 0:
             refit_embedding()
             activations.embed_again()
-        if saved[block.index] or refine or (refit_embedding and block.index == 0):
+            activations.run_again(block)
+        elif saved[block.index] or refine:
             activations.run_again(block)
     model.config.form = form
 

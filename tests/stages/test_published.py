@@ -203,7 +203,7 @@ def test_the_qk_refit_is_damped_by_channels_over_tokens(tmp_path, text_file, mon
     )
     stages = {"stages": "embed,drop_qk_norm", "drop_qk_norm_tokens": 0}
     converted(tiny_model(head_dim=32), KERNELS["roomy"], tmp_path, text_file, **stages)
-    assert ridges == pytest.approx([RECIPES["quick"].calibration.damping + 64 / 2048] * 2)
+    assert ridges == pytest.approx([0.03 + 64 / 2048] * 2)
 
 
 def test_scores_that_would_overflow_are_bounded_and_the_layer_named(tmp_path, text_file, caplog, monkeypatch):
