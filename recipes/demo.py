@@ -10,7 +10,7 @@ import click
 
 from lutllm_train.cli.convert import convert, convert_options
 from lutllm_train.cli.main import run
-from lutllm_train.recipes.small import RECIPES, for_this_machine
+from lutllm_train.recipes.small import for_this_machine
 
 PROMPT = "The best way to learn a new language is"
 
@@ -20,7 +20,7 @@ PROMPT = "The best way to learn a new language is"
 @click.option("--model", default="HuggingFaceTB/SmolLM2-135M", show_default=True)
 @click.option("--out", default="runs/demo", show_default=True, type=click.Path(path_type=Path))
 def command(model: str, out: Path, recipe: str, start: str | None, **settings: Any) -> None:
-    if not convert(model, out, for_this_machine(RECIPES[recipe]), start, settings):
+    if not convert(model, out, for_this_machine(recipe), start, settings):
         return
 
     from lutllm_train.export.generation import generate_text

@@ -13,7 +13,6 @@ from lutllm_train.settings import (
 )
 
 PAPER_STAGES = ("kmeans", "centroids", "joint", "round", "reconstruct", "gptvq", "tables")
-BF16_FACTOR = 2  # the tokens for which bf16 instructions leave time, in `fit` as in training
 
 QUICK = Recipe(
     stages=("precondition", "fit"),
@@ -30,6 +29,17 @@ QUICK = Recipe(
         gated_tokens=4096,
     ),
     drop_qk_norm=Training(tokens=8192),
+)
+
+# bf16 instructions leave time for twice the tokens.
+QUICK_BF16 = replace(
+    QUICK,
+    data=replace(QUICK.data, sampled_tokens=12_288),
+    precondition=replace(QUICK.precondition, tokens=4096),
+    calibration=replace(
+        QUICK.calibration, tokens=36_864, kmeans_tokens=36_864, importance_tokens=4096, gated_tokens=8192
+    ),
+    drop_qk_norm=Training(tokens=16_384),
 )
 
 BEST = Recipe(
@@ -53,39 +63,23 @@ BEST = Recipe(
 
 PAPER = Recipe(
     stages=PAPER_STAGES,
-    calibration=Calibration(table_range="minmax", annealing=0, passes=1, admm_iterations=0),
-    centroids=StraightThroughTraining(tokens=65_536, weight_rate=0.0, gain_rate=0.0, reconstruction=1.0),
-    joint=StraightThroughTraining(tokens=196_608, reconstruction=1.0),
+    data=Data(validation_tokens=4096),
+    calibration=Calibration(
+        tokens=65_536, kmeans_tokens=32_768, table_range="minmax", annealing=0, passes=1, admm_iterations=0
+    ),
+    centroids=StraightThroughTraining(tokens=131_072, weight_rate=0.0, gain_rate=0.0, reconstruction=1.0),
+    joint=StraightThroughTraining(tokens=393_216, reconstruction=1.0),
 )
 
 RECIPES = {"quick": QUICK, "paper": PAPER, "best": BEST}
 
 
-def for_this_machine(recipe: Recipe) -> Recipe:
-    """The budgets above are for FP32. A GPU, or a CPU with bf16 instructions, has time for more tokens.
-
-    `best` stays as it is, since a longer `tune` is not known to help.
-    """
+def for_this_machine(name: str) -> Recipe:
+    """Only `quick` depends on the machine, since only its time limit binds."""
     import torch
 
     from lutllm_train.precision import default_device, matmul_dtype
 
-    fast = matmul_dtype("auto", default_device()) == torch.bfloat16
-    return with_more_tokens(recipe, BF16_FACTOR) if fast and recipe != BEST else recipe
-
-
-def with_more_tokens(recipe: Recipe, factor: int) -> Recipe:
-    groups = {
-        name: replace(group, tokens=factor * group.tokens)
-        for name, group in vars(recipe).items()
-        if hasattr(group, "tokens")
-    }
-    groups["calibration"] = replace(
-        groups["calibration"],
-        importance_tokens=factor * recipe.calibration.importance_tokens,
-        kmeans_tokens=factor * recipe.calibration.kmeans_tokens,
-        gated_tokens=factor * recipe.calibration.gated_tokens,
-    )
-    return replace(
-        recipe, data=replace(recipe.data, sampled_tokens=factor * recipe.data.sampled_tokens), **groups
-    )
+    if name == "quick" and matmul_dtype("auto", default_device()) == torch.bfloat16:
+        return QUICK_BF16
+    return RECIPES[name]

@@ -79,4 +79,4 @@ def convert(model: str, out: Path, recipe: Recipe, start: str | None, settings: 
 )
 def command(model: str, out: Path, recipe: str, start: str | None, **settings: Any) -> None:
     """Convert MODEL, a hub name or a folder, to table lookups. The same command again resumes."""
-    convert(model, out, for_this_machine(RECIPES[recipe]), start, settings)
+    convert(model, out, for_this_machine(recipe), start, settings)
