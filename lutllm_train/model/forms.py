@@ -4,24 +4,35 @@ from dataclasses import asdict
 
 from lutllm_train.errors import LutllmError
 from lutllm_train.layers.codebook import CodebookLinear
+from lutllm_train.model.block import Block
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.config import LUTConfig
-from lutllm_train.scheme import Scheme
+from lutllm_train.scheme import PROJECTIONS, Scheme
 
 _ACTIVATION_SETTINGS = ("vector_length", "activation_centroids", "metric")
 _WEIGHT_SETTINGS = ("weight_centroids", "group_size")
 
 
-def thaw_tables(model: LUTForCausalLM) -> None:
+def thaw_block(block: Block) -> None:
     """Make the integer layers trainable. They still compute the same."""
-    for block, name, layer in model.projections():
-        setattr(block, name, CodebookLinear.from_integer(layer))
+    for name in PROJECTIONS:
+        setattr(block, name, CodebookLinear.from_integer(getattr(block, name)))
+
+
+def freeze_block(block: Block) -> None:
+    for name in PROJECTIONS:
+        setattr(block, name, getattr(block, name).to_integer())
+
+
+def thaw_tables(model: LUTForCausalLM) -> None:
+    for block in model.blocks:
+        thaw_block(block)
     model.config.form = "codebook"
 
 
 def freeze_tables(model: LUTForCausalLM) -> None:
-    for block, name, layer in model.projections():
-        setattr(block, name, layer.to_integer())
+    for block in model.blocks:
+        freeze_block(block)
     model.config.form = "integer"
 
 

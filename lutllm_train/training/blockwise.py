@@ -6,9 +6,8 @@ Every token gives a whole hidden state to learn from, where end-to-end training 
 import torch
 from torch import Tensor
 
-from lutllm_train.layers.codebook import CodebookLinear
 from lutllm_train.model.block import Block
-from lutllm_train.scheme import PROJECTIONS
+from lutllm_train.model.forms import freeze_block, thaw_block
 from lutllm_train.training.layerwise import REFERENCE, Activations
 from lutllm_train.training.rates import learning_rates
 from lutllm_train.training.state import RelativeAdam
@@ -18,8 +17,7 @@ from lutllm_train.training.state import RelativeAdam
 def tune_block(block: Block, activations: Activations, importance_H: Tensor | None) -> None:
     """`importance_H` weighs the channels of the block's output."""
     job, settings = activations.job, activations.job.recipe.blocks
-    for name in PROJECTIONS:
-        setattr(block, name, CodebookLinear.from_integer(getattr(block, name)))
+    thaw_block(block)
     rates = {
         parameter: rate for parameter, rate in learning_rates(block, block.config, settings).items() if rate
     }
@@ -43,6 +41,5 @@ def tune_block(block: Block, activations: Activations, importance_H: Tensor | No
             parameter.grad = job.total(gradient).nan_to_num(0, 0, 0)
         optimizer.take_step(step, steps)
         optimizer.zero_grad()
-    for name in PROJECTIONS:
-        setattr(block, name, getattr(block, name).to_integer())
+    freeze_block(block)
     block.requires_grad_(False)

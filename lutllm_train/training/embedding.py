@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 from tqdm import trange
 
-from lutllm_train.layers.codebook import CodebookLinear
 from lutllm_train.model.block import Block
 from lutllm_train.model.causal_lm import LUTForCausalLM
-from lutllm_train.scheme import PROJECTIONS
+from lutllm_train.model.forms import thaw_block
 from lutllm_train.training.job import Job
 
 _LENGTH = 32  # of a sequence: the first layer hardly looks further back
@@ -27,9 +26,8 @@ def refitted_embedding(model: LUTForCausalLM, original: Block, text_N: Tensor, j
     """The embedding for the model's integer first block, whose float form was `original`."""
     settings, old_VH = job.recipe.calibration, model.embed_tokens.weight
     converted = copy.deepcopy(model.blocks[0])
-    for name in PROJECTIONS:
-        setattr(converted, name, CodebookLinear.from_integer(getattr(converted, name)).requires_grad_(False))
-    converted.eval()
+    thaw_block(converted)
+    converted.eval().requires_grad_(False)
     new_VH, used_H = old_VH.clone(), old_VH.any(dim=0)  # channels that a target pads stay zero
     whiten_HH = used_H.float().diag()
     generator = torch.Generator().manual_seed(job.recipe.seed)
