@@ -52,7 +52,7 @@ class Data(Checked):
 class Precondition(Checked):
     rotate: bool = setting(True, "Rotate the residual stream and each value head.")
     rotation_steps: int = setting(
-        100, "Steps in which the stream's rotation is learned; 0 draws it at random."
+        100, "Steps in which the stream's rotation is learned; 0 draws it at random, and scales no channel."
     )
     tokens: int = setting(3072, "Tokens on which variances and sensitivities are measured.", low=1)
     balance: bool = setting(True, "Give each value head the basis in which errors cost least.")
@@ -80,7 +80,7 @@ class Calibration(Checked):
     embedding_rounds: int = setting(
         0, "Rounds over the vocabulary in which `fit` refits the embedding. A tied head then keeps its own."
     )
-    refit_head: bool = setting(True, "End `fit` by refitting the matrix before the head.")
+    refit_head: bool = setting(True, "End `fit` by refitting the matrix before the head, if there is one.")
     kmeans_iterations: int = setting(12, "Rounds of k-means for a codebook.")
     damping: float = setting(0.01, "GPTVQ's damping, as a share of the Hessian's mean diagonal.")
     ridge: float = setting(
@@ -91,7 +91,9 @@ class Calibration(Checked):
     )
     annealing: int = setting(32, "Shaken rounds with which a weight codebook's k-means starts.")
     passes: int = setting(0, "Passes after GPTVQ's first, which choose its codebooks and indices again.")
-    admm_iterations: int = setting(64, "Iterations in which all of them then improve together.")
+    admm_iterations: int = setting(
+        64, "Iterations in which all then improve together. Correlated rows and gated rounds need them."
+    )
     gated_rounds: int = setting(
         8, "Times in those iterations that `fit` aims up and gate anew, at their product."
     )

@@ -10,6 +10,8 @@ from lutllm_train.scheme import Scheme
 
 ROUGH_TOKENS = 16_384
 """Seeding and most rounds see this many tokens: a sixteenth are the largest, the rest are random."""
+RUN_VALUES = 2**27
+"""The last rounds take so many values at a time, since k-means on a GPU holds about six copies of them."""
 
 
 def pad_channels(x: Tensor, vector_length: int) -> Tensor:
@@ -29,9 +31,9 @@ def fit_centroids(
     sizes_T = torch.linalg.vector_norm(samples, dim=1)
     if not sizes_T.is_meta and not sizes_T.isfinite().all():
         raise LutllmError("The sample inputs hold NaN or infinity; check the layers that produced them.")
-    slices = samples.shape[1] // scheme.vector_length
+    length = scheme.vector_length
 
-    def weights(tokens: Tensor | slice) -> Tensor | None:
+    def weights(tokens: Tensor | slice, slices: int = samples.shape[1] // length) -> Tensor | None:
         return None if weights_T is None else weights_T[tokens].float()[:, None].expand(-1, slices)
 
     # Rare, large tokens carry much of a layer's output, and a random subsample would miss them.
@@ -40,8 +42,10 @@ def fit_centroids(
     priority[sizes_T.topk(min(len(samples), ROUGH_TOKENS // 16)).indices] = 2.0
     chosen = priority.topk(min(len(samples), ROUGH_TOKENS)).indices.sort().values
     rough, final = samples[chosen], -(-iterations // 3)
-    seeds = seed_centroids(
-        rough, scheme.activation_centroids, scheme.vector_length, generator, weights(chosen)
-    )
+    seeds = seed_centroids(rough, scheme.activation_centroids, length, generator, weights(chosen))
     seeds = kmeans(rough, seeds, iterations - final, scheme.metric, weights(chosen))
-    return kmeans(samples, seeds, final, scheme.metric, weights(slice(None)))
+    run = max(1, RUN_VALUES // (len(samples) * length))
+    runs = zip(samples.split(run * length, dim=1), seeds.split(run), strict=True)
+    return torch.cat(
+        [kmeans(part, start, final, scheme.metric, weights(slice(None), len(start))) for part, start in runs]
+    )

@@ -1,17 +1,19 @@
 """A model that fills the published kernel gives up some rows to its host. They must stay exactly zero."""
 
+from itertools import product
+
 import torch
 
-from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.model.block import Block
+from lutllm_train.scheme import PROJECTIONS
 
 
 @torch.no_grad()
-def clear_given_up(model: LUTForCausalLM) -> None:
+def clear_given_up(*blocks: Block) -> None:
     """Zero those rows of float weights, and that channel of the pinned token. Codebooks see to their own."""
-    config = model.config
-    for block, name, layer in model.projections():
-        rows = list(config.geometry(name).zero_rows)
-        normalised = name == "qkv" and config.qk_norm  # then the norm's gains are zero instead
+    for block, name in product(blocks, PROJECTIONS):
+        layer, rows = getattr(block, name), list(block.config.geometry(name).zero_rows)
+        normalised = name == "qkv" and block.config.qk_norm  # then the norm's gains are zero instead
         if rows and hasattr(layer, "weight") and not normalised:
             layer.weight[rows] = 0
         if rows and name == "o" and block.pinned is not None:

@@ -55,3 +55,4 @@ def _train_straight_through(model: LUTForCausalLM, job: Job, settings: StraightT
     train(model, job, settings, rates, penalty=penalty if settings.reconstruction else None, upkeep=upkeep)
     for layer in layers:
         layer.track_reconstruction, layer.reconstruction_loss, layer.usage = False, None, None
+        layer.input_grad = layer.centroid_grad = 1.0  # `fit` takes gradients through these layers too

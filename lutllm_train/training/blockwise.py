@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lutllm_train.model.block import Block
 from lutllm_train.model.forms import freeze_block, thaw_block
+from lutllm_train.model.given_up import clear_given_up
 from lutllm_train.training.layerwise import REFERENCE, Activations
 from lutllm_train.training.rates import learning_rates
 from lutllm_train.training.state import RelativeAdam
@@ -21,6 +22,9 @@ def tune_block(block: Block, activations: Activations, importance_H: Tensor | No
     rates = {
         parameter: rate for parameter, rate in learning_rates(block, block.config, settings).items() if rate
     }
+    if not rates:
+        freeze_block(block)
+        return
     for parameter in rates:
         parameter.requires_grad_()
     optimizer = RelativeAdam(rates)
@@ -41,5 +45,6 @@ def tune_block(block: Block, activations: Activations, importance_H: Tensor | No
             parameter.grad = job.total(gradient).nan_to_num(0, 0, 0)
         optimizer.take_step(step, steps)
         optimizer.zero_grad()
+        clear_given_up(block)
     freeze_block(block)
     block.requires_grad_(False)

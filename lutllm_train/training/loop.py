@@ -97,20 +97,22 @@ def train(
                 average_whole_gradients(model, job)
             if math.isfinite(figures["loss"]) and _gradient_is_finite(model, job):
                 optimizer.take_step(step, len(steps))
-                clear_given_up(model)
+                clear_given_up(*model.blocks)
                 for chore in upkeep:
                     figures |= chore(step / len(steps), sum(map(row_tokens, steps[step])))
                 bad_steps = 0
             else:
                 bad_steps += 1
                 _report_bad_step(model, job, step, bad_steps)
-            optimizer.zero_grad()
+            # DDP's gradients are views of its buckets: new ones would be a second copy.
+            optimizer.zero_grad(set_to_none=shard or job.processes == 1)
             bar.set_postfix_str(f"loss {figures['loss']:.3f}", refresh=False)
             job.accelerator.log({f"{job.stage}/{name}": value for name, value in figures.items()}, step=step)
             due = float(time.monotonic() - saved_at >= machine.save_seconds)
             if job.total(torch.tensor(due, device=job.device)) and not bad_steps:
                 state.save(step + 1, write=job.is_main)
                 saved_at = time.monotonic()
+        optimizer.zero_grad()
     model.activation_checkpointing_disable()
     model.eval().requires_grad_(False)
     job.accelerator.free_memory()

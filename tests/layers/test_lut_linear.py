@@ -69,6 +69,13 @@ def test_fitting_serves_a_rare_large_token_unless_its_weight_is_zero():
     assert fit_centroids(samples, Scheme(), iterations=2, seed=0, weights_T=weights).max() < 10
 
 
+def test_fitting_a_few_slices_at_a_time_gives_the_same_codebooks(monkeypatch):
+    samples, weights = torch.randn(500, 13), torch.rand(500)
+    whole = fit_centroids(samples, Scheme(), iterations=3, seed=0, weights_T=weights)
+    monkeypatch.setattr("lutllm_train.layers.activation_codebook.RUN_VALUES", 3000)
+    assert torch.equal(fit_centroids(samples, Scheme(), iterations=3, seed=0, weights_T=weights), whole)
+
+
 @pytest.mark.parametrize("rounded", [False, True])
 def test_reconstruction_loss_is_the_relative_output_error(rounded):
     layer, x = LUTLinear(7, 5), torch.randn(40, 7).requires_grad_()

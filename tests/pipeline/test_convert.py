@@ -127,6 +127,19 @@ def test_later_stages_rerun_from_a_checkpoint(convert, paper, tmp_path):
         convert(tmp_path / "no", "--from", out, "--stages", "tune", "--activation-centroids", 32)
 
 
+def test_joints_gradient_factors_end_with_it(convert, tmp_path):
+    convert(tmp_path / "whole", "--stages", "kmeans,joint,fit", "--joint-input-grad", 0)
+    convert(tmp_path / "rest", "--stages", "fit", "--from", tmp_path / "whole/stages/joint")
+    assert weights(tmp_path / "whole") == weights(tmp_path / "rest")
+
+
+def test_blockwise_training_with_no_rates_changes_nothing(convert, tmp_path):
+    no_rates = [f"--blocks-{kind}-rate=0" for kind in ("weight", "gain", "centroid")]
+    convert(tmp_path / "idle", "--blocks-tokens", 256, *no_rates)
+    convert(tmp_path / "off")
+    assert weights(tmp_path / "idle") == weights(tmp_path / "off")
+
+
 def test_with_no_data_the_model_writes_its_own(convert, tmp_path):
     assert convert(tmp_path, "--data-sampled-tokens", 64, data=None)["fit"]["ratio"] < 1.5
 

@@ -1,7 +1,10 @@
 """On the meta device a stray CPU tensor, or a value read back from the device, is an error."""
 
+import weakref
+
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 from transformers import Qwen3Config
 
 from lutllm_train import LutllmError, Scheme
@@ -50,6 +53,26 @@ def test_a_projection_is_fitted_without_leaving_its_device():
     )
     round_tables(layer, "shifted", moments.usage_PA)
     assert layer.to_integer()(x).device == META
+
+
+class PeakBytes(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.live, self.peak = weakref.WeakSet(), 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        tensors = result if isinstance(result, tuple | list) else [result]
+        self.live.update(tensor.untyped_storage() for tensor in tensors if isinstance(tensor, torch.Tensor))
+        self.peak = max(self.peak, sum(storage.nbytes() for storage in self.live))
+        return result
+
+
+def test_kmeans_on_qwen3s_widest_input_holds_no_more_than_the_estimates_three_copies():
+    with PeakBytes() as memory:
+        x = torch.empty(131_072, 6144, dtype=torch.bfloat16, device=META)
+        fit_centroids(x, Scheme(), iterations=2, seed=0, weights_T=x[:, 0])
+    assert 1 < memory.peak / (4 * x.numel()) < 3
 
 
 def test_stage_0_stays_on_the_models_device():

@@ -165,6 +165,7 @@ TRAINED = {
     [
         ("llama", {"hidden_size": 48, "num_attention_heads": 6}, kernel(128, 544, 4, 32), REFITTED),
         ("qwen3", {"head_dim": 32}, KERNELS["full"], TRAINED),
+        ("qwen3", {"head_dim": 32}, KERNELS["full"], {"blocks_tokens": 2048}),
     ],
 )
 def test_a_converted_model_speaks_through_the_emulator(tmp_path, text_file, family, sizes, shapes, settings):

@@ -44,7 +44,7 @@ def arrange(model: LUTForCausalLM) -> None:
     config.activation = "piecewise_silu"
     config.geometries = {name: asdict(placement.geometry) for name, placement in placements(config).items()}
 
-    clear_given_up(model)
+    clear_given_up(*model.blocks)
     channel = list(config.geometry("o").zero_rows)
     for constant in (model.embed_tokens.weight, model.pinned_output):
         if constant is not None:
