@@ -68,7 +68,7 @@ PAPER = Recipe(
         tokens=65_536, kmeans_tokens=32_768, table_range="minmax", annealing=0, passes=1, admm_iterations=0
     ),
     centroids=StraightThroughTraining(tokens=131_072, weight_rate=0.0, gain_rate=0.0, reconstruction=1.0),
-    joint=StraightThroughTraining(tokens=393_216, reconstruction=1.0),
+    joint=StraightThroughTraining(tokens=131_072, reconstruction=1.0),
 )
 
 RECIPES = {"quick": QUICK, "paper": PAPER, "best": BEST}
