@@ -2,8 +2,8 @@
 
     accelerate launch recipes/qwen3_1p7b.py [--recipe best|paper|quick] [the options of `lutllm convert`]
 
-`best` and `paper` each train on 200M tokens of FineWeb-Edu, streamed from the hub. That is meant to take
-about 10 A100 hours: see docs/scale.md for the estimate. None of this has run on a GPU yet.
+`best` trains on 120M tokens of FineWeb-Edu, streamed from the hub, and `paper` on 200M. Each is meant to
+take about 10 A100 hours: see docs/scale.md for the estimate. None of this has run on a GPU yet.
 """
 
 from dataclasses import replace
@@ -33,7 +33,7 @@ BEST = Recipe(
     stages=("precondition", "kmeans", "centroids", "joint", "fit", "tune"),
     data=Data(
         source="HuggingFaceFW/fineweb-edu:sample-10BT",
-        max_tokens=200 * M,
+        max_tokens=120 * M,
         sampled_tokens=4 * M,  # FineWeb has no chats, so the model writes some
         sampled_length=512,
         sampled_share=0.1,
@@ -60,9 +60,9 @@ BEST = Recipe(
         tokens=4 * M, batch_tokens=STEP_TOKENS, weight_rate=0.0, gain_rate=0.0, reconstruction=1.0
     ),
     joint=StraightThroughTraining(tokens=36 * M, batch_tokens=STEP_TOKENS),
-    # What bias the straight-through gradient has left adds up over 4,900 steps, so these rates are low.
+    # What bias the straight-through gradient has left adds up over 2,400 steps, so these rates are low.
     tune=TableTraining(
-        tokens=160 * M, batch_tokens=STEP_TOKENS, weight_rate=3e-4, gain_rate=5e-5, index_rate=3e-3
+        tokens=80 * M, batch_tokens=STEP_TOKENS, weight_rate=3e-4, gain_rate=5e-5, index_rate=3e-3
     ),
     machine=Machine(micro_tokens=4096, gradient_checkpointing=True, save_seconds=1800.0),
 )
@@ -70,7 +70,7 @@ BEST = Recipe(
 PAPER = replace(
     BEST,
     stages=PAPER_STAGES,
-    data=replace(BEST.data, sampled_tokens=0),
+    data=replace(BEST.data, max_tokens=200 * M, sampled_tokens=0),
     calibration=replace(BEST.calibration, table_range="minmax", annealing=0, passes=1, admm_iterations=0),
     centroids=replace(BEST.centroids, tokens=20 * M),
     joint=replace(BEST.joint, tokens=180 * M, reconstruction=1.0),
