@@ -61,9 +61,7 @@ BEST = Recipe(
     ),
     joint=StraightThroughTraining(tokens=36 * M, batch_tokens=STEP_TOKENS),
     # What bias the straight-through gradient has left adds up over 2,400 steps, so these rates are low.
-    tune=TableTraining(
-        tokens=80 * M, batch_tokens=STEP_TOKENS, weight_rate=3e-4, gain_rate=5e-5, index_rate=3e-3
-    ),
+    tune=TableTraining(tokens=80 * M, batch_tokens=STEP_TOKENS, weight_rate=3e-4, gain_rate=5e-5),
     machine=Machine(micro_tokens=4096, gradient_checkpointing=True, save_seconds=1800.0),
 )
 
