@@ -73,12 +73,12 @@ def operator(reference: Callable[..., Any], fake: Callable[..., Any]) -> Callabl
     registered = getattr(torch.ops.lutllm, name).default
 
     def call(*arguments: Any) -> Any:
-        return run(*arguments) if _unobserved(arguments[0]) else registered(*arguments)
+        return run(*arguments) if unobserved(arguments[0]) else registered(*arguments)
 
     return call
 
 
-def _unobserved(tensor: Tensor) -> bool:
+def unobserved(tensor: Tensor) -> bool:
     """Whether nothing records this call, so it may skip the dispatcher, which is slow beside one token."""
     if torch.compiler.is_compiling() or torch.is_grad_enabled() or torch.jit.is_tracing():
         return False

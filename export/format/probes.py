@@ -9,9 +9,10 @@ from torch import Tensor
 from lutllm_train.export.format.layout import STEP_CHANNELS, TABLE_BUFFERS, Round, buffer_names
 from lutllm_train.export.format.packing import CardProjection
 from lutllm_train.hardware.placement import Placement
+from lutllm_train.kernels.integer_linear import scale_sums
 from lutllm_train.kernels.search import search
 from lutllm_train.kernels.tables import table_sums
-from lutllm_train.layers.integer import IntegerLinear, scale_sums
+from lutllm_train.layers.integer import IntegerLinear
 from lutllm_train.scheme import Scheme
 
 PROBE_TOKENS = 8

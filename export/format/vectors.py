@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from transformers.models.llama.modeling_llama import LlamaRotaryEmbedding
 
 from lutllm_train.export.format.manifest import FloatSteps
-from lutllm_train.layers.integer import IntegerLinear, scale_sums
+from lutllm_train.kernels.integer_linear import scale_sums
+from lutllm_train.layers.integer import IntegerLinear
 from lutllm_train.model.attention import Positions
 from lutllm_train.model.block import Block
 from lutllm_train.model.config import LUTConfig

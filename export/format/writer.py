@@ -26,7 +26,7 @@ from lutllm_train.export.published.constants import HostConstants, adjust_scales
 from lutllm_train.export.rtl.proof import write_rtl
 from lutllm_train.export.rtl.sources import buildable_engine
 from lutllm_train.files import file_names, read_json, write_json, write_tensors
-from lutllm_train.layers.integer import scale_sums
+from lutllm_train.kernels.integer_linear import scale_sums
 from lutllm_train.model.checkpoint import load_tokenizer
 from lutllm_train.model.config import LUTConfig
 

@@ -19,7 +19,8 @@ from lutllm_train.export.rtl.proof import export_simulator
 from lutllm_train.export.rtl.simulator import Simulator
 from lutllm_train.hardware.placement import Placement
 from lutllm_train.hardware.targets import TARGETS
-from lutllm_train.layers.integer import IntegerLinear, scale_sums
+from lutllm_train.kernels.integer_linear import scale_sums
+from lutllm_train.layers.integer import IntegerLinear
 from lutllm_train.model.causal_lm import LUTForCausalLM
 
 

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from lutllm_train.kernels.cpu.launch import helper, kernel, scratch
-from lutllm_train.kernels.cpu.rows import STEP_SLICES, stage_rows
+from lutllm_train.kernels.cpu.rows import STEP_SLICES, span, stage_rows
 from lutllm_train.kernels.cpu.simd import add_quads, constant, interleave, load, prefetch, store
 
 QUAD_ROWS = 64  # with TILE_TOKENS, sixteen registers of sums
+QUAD_TOKENS, QUAD_BLOCK_ROWS = 256, 512  # their sums fit the L2 cache
 TILE_TOKENS = 4
 BLOCK_SLICES = 4 * STEP_SLICES  # their staged indices fit the L1 cache
 QUADS = BLOCK_SLICES // 4
@@ -21,20 +22,21 @@ _SUMS, _BYTES = constant(16), constant(64)  # in a register
 
 
 @helper
-def _places(indices: Any, p: int, i: int, g: int, chunk: int) -> Any:
+def _places(indices: Any, p: int, i: int, g: int, row: int) -> Any:
     """Where a chunk's entries for slice `p + i` are in their quad. Past the last slice, the rows are zero."""
-    packed = load(indices, (min(p + i, len(indices) - 1), g, chunk * QUAD_ROWS // 2), 32)
+    packed = load(indices, (min(p + i, len(indices) - 1), g, row // 2), 32)
     return interleave(packed & 15, packed >> 4) + 16 * i
 
 
 @helper
-def _stage_indices(indices: Any, p0: int, quads: int, g: int, chunks: int, staged: Any) -> None:
+def _stage_indices(indices: Any, p0: int, quads: int, g: int, row0: int, chunks: int, staged: Any) -> None:
     """Unpack into [chunk, quad, row, slice]."""
     for quad in range(quads):
         p = p0 + 4 * quad
         for chunk in range(chunks):
-            low = interleave(_places(indices, p, 0, g, chunk), _places(indices, p, 1, g, chunk))
-            high = interleave(_places(indices, p, 2, g, chunk), _places(indices, p, 3, g, chunk))
+            row = row0 + chunk * QUAD_ROWS
+            low = interleave(_places(indices, p, 0, g, row), _places(indices, p, 1, g, row))
+            high = interleave(_places(indices, p, 2, g, row), _places(indices, p, 3, g, row))
             store(staged, ((chunk * QUADS + quad) * 4 * QUAD_ROWS,), interleave(low, high))
 
 
@@ -92,29 +94,28 @@ def quad_sums(
     codes_TP: Any,
     tables: Any,
     indices: Any,
-    starts_G: Any,
-    sums_TM: Any,
     bits: Any,
+    spans: Any,
     block: int,
+    sums_TM: Any,
 ) -> None:
-    """A task is `block` tokens and one group."""
-    (tokens, slices), groups, size = codes_TP.shape, tables.shape[1], 2 * indices.shape[2]
+    """A task is `block` tokens and one span of rows."""
+    (tokens, slices), size = codes_TP.shape, QUAD_BLOCK_ROWS
     staged, rows = scratch(BLOCK_SLICES * size, np.uint8), scratch(TILE_TOKENS * TOKEN_BYTES, np.uint8)
     partial = scratch((block + TILE_TOKENS) * size, np.int32)  # [tile of tokens, chunk, token, row]
     for task in range(first, end):
-        t0, g = task // groups * block, task % groups
-        height, m0, width = min(block, tokens - t0), starts_G[g], starts_G[g + 1] - starts_G[g]
-        chunks = -(-width // QUAD_ROWS)
+        t0, (g, row0, m0, width) = task // len(spans) * block, span(spans, task % len(spans))
+        height, chunks = min(block, tokens - t0), -(-width // QUAD_ROWS)
         partial[: (height + TILE_TOKENS) * chunks * QUAD_ROWS] = 0
         for p0 in range(0, slices, BLOCK_SLICES):
             count = min(BLOCK_SLICES, slices - p0)
             quads = -(-count // 4)
-            _stage_indices(indices, p0, quads, g, chunks, staged)
+            _stage_indices(indices, p0, quads, g, row0, chunks, staged)
             for t in range(0, height, TILE_TOKENS):
                 for i in range(min(TILE_TOKENS, height - t)):
                     for p in range(0, count, STEP_SLICES):
                         step, start = min(STEP_SLICES, count - p), i * TOKEN_BYTES + 16 * p
-                        stage_rows(codes_TP, t0 + t + i, tables, p0 + p, step, g, bits, rows, start)
+                        stage_rows(codes_TP, t0 + t + i, tables, p0 + p, step, g, bits, 16, rows, start)
                 # The next block's tables come from memory meanwhile, a slice for each tile of tokens.
                 for byte in range(0, tables.shape[2] * tables.shape[3], 64):
                     prefetch(tables, (p0 + BLOCK_SLICES + t // TILE_TOKENS, g, 0, byte))

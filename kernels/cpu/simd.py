@@ -143,10 +143,24 @@ def maximum(context: Any, builder: Any, signature: Any, left: Any, right: Any) -
     return _call(builder, f"llvm.smax.v{left.type.count}{left.type.element}", left.type, left, right)
 
 
+@_primitive(lambda left, right: left)
+def average(context: Any, builder: Any, signature: Any, left: Any, right: Any) -> Any:
+    """Of bytes, with halves rounded up. LLVM knows this for one instruction."""
+    words = ir.VectorType(ir.IntType(16), left.type.count)
+    ones = ir.Constant(words, [1] * words.count)
+    sums = builder.add(builder.add(builder.zext(left, words), builder.zext(right, words)), ones)
+    return builder.trunc(builder.lshr(sums, ones), left.type)
+
+
 @_primitive(lambda even, odd: Vector(even.dtype, 2 * even.lanes))
 def interleave(context: Any, builder: Any, signature: Any, even: Any, odd: Any) -> Any:
     lanes = even.type.count
     return _pick(builder, even, odd, (lane // 2 + lane % 2 * lanes for lane in range(2 * lanes)))
+
+
+@_primitive(lambda first, second: Vector(first.dtype, 2 * first.lanes))
+def concatenate(context: Any, builder: Any, signature: Any, first: Any, second: Any) -> Any:
+    return _pick(builder, first, second, range(2 * first.type.count))
 
 
 @_primitive(lambda vector, times: Vector(vector.dtype, vector.lanes * _count(times)))

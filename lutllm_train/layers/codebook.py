@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from lutllm_train.errors import LutllmError
 from lutllm_train.kernels.centroids import centroid_sums, code_counts, gather_centroids
+from lutllm_train.kernels.integer_linear import scale_sums
 from lutllm_train.kernels.rounding import unpack_nibbles
 from lutllm_train.kernels.search import search
 from lutllm_train.kernels.tables import build_tables, table_sums
@@ -14,7 +15,6 @@ from lutllm_train.layers.integer import (
     TRAINING_TENSORS,
     IntegerLinear,
     pack_indices,
-    scale_sums,
     unpack_indices,
     whole_slices,
 )

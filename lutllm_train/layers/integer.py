@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from lutllm_train.kernels.integer_linear import integer_linear
 from lutllm_train.kernels.rounding import pack_nibbles, unpack_nibbles
 from lutllm_train.kernels.search import search
 from lutllm_train.kernels.tables import table_sums
@@ -29,12 +30,6 @@ def pack_indices(indices_MP: Tensor, geometry: Geometry, scheme: Scheme) -> Tens
 def unpack_indices(packed: Tensor, geometry: Geometry, scheme: Scheme) -> Tensor:
     padded = unpack_nibbles(packed) if scheme.index_bits == 4 else packed
     return torch.cat([padded[:, group, :rows].T for group, rows in enumerate(geometry.group_rows)])
-
-
-def scale_sums(sums_TM: Tensor, scale_S: Tensor, zero_S: Tensor) -> Tensor:
-    """`scale * sum - zero` in FP32, each step rounded by itself as on the card."""
-    sums = sums_TM.float().unflatten(1, (len(scale_S), -1))
-    return sums.mul_(scale_S[:, None]).sub_(zero_S[:, None]).flatten(1)
 
 
 class IntegerLinear(UncastModule):
@@ -86,7 +81,10 @@ class IntegerLinear(UncastModule):
         return table_sums(codes_TP, self.tables, self.indices, self.geometry.group_rows, *bits)
 
     def forward(self, x: Tensor) -> Tensor:
-        y_TM = scale_sums(self.sums(self.codes(x)), self.scale, self.zero)
+        x_TD, scheme = whole_slices(x.detach(), self.geometry), self.scheme
+        tensors = self.centroids, self.tables, self.indices, self.scale, self.zero
+        sizes = self.geometry.group_rows, scheme.metric, scheme.table_bits, scheme.index_bits
+        y_TM = integer_linear(x_TD, *tensors, *sizes)
         if self.bias is not None:
             y_TM += self.bias
         return y_TM.to(x.dtype).view(*x.shape[:-1], self.out_features)

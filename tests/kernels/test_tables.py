@@ -65,7 +65,7 @@ def test_sums_are_exact(call, tokens, slices, count, width, size, group_rows, bi
 )
 def test_vbmi_sums_are_exact_on_any_processor(call, monkeypatch, tokens, slices, size, group_rows, bits):
     monkeypatch.setattr("lutllm_train.kernels.cpu.tables.HAS_QUADS", True)
-    monkeypatch.delattr("lutllm_train.kernels.cpu.tables._shuffle_sums")
+    monkeypatch.setattr("lutllm_train.kernels.cpu.tables.blocked_sums", None)
     check_sums(call, tokens, slices, 64, 16, size, group_rows, bits)
 
 
