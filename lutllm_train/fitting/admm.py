@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from lutllm_train.fitting.gptvq import diagonal_blocks
+from lutllm_train.fitting.gptvq import diagonal_blocks, normal_levels
 from lutllm_train.kernels.search import search
 from lutllm_train.layers.codebook import codebook_sums, decode_weight
 from lutllm_train.scheme import Geometry
@@ -39,18 +39,19 @@ def admm(
     correlation_MM: Tensor | None = None,
     retargets: Sequence[Retarget] = (),
     first_penalty: float = FIRST_PENALTY,
+    dtype: torch.dtype = torch.float32,
 ) -> tuple[Tensor, Tensor]:
     """Lower tr(E H E^T F), where E is the weight's error and H is positive definite.
 
     F has the rows' `importance` on its diagonal, and their `correlation`. `retargets` are spread over the
-    iterations.
+    iterations. The large matmuls run in `dtype`.
     """
     importance_M = weight_MD.new_ones(len(weight_MD)) if importance_M is None else importance_M
     # In these coordinates, a slice by itself costs a plain distance.
     whiten_PVV = torch.linalg.cholesky(diagonal_blocks(hessian_DD, geometry.vector_length))
     unwhiten_PVV = torch.linalg.inv(whiten_PVV)
     whitened_DD = _by_slice(_by_slice(hessian_DD, unwhiten_PVV.mT).T, unwhiten_PVV.mT)
-    proximal = _proximal_operator(whitened_DD, importance_M, correlation_MM)
+    proximal = _proximal_operator(whitened_DD, importance_M, correlation_MM, dtype)
     target, codebooks_GPWV = _by_slice(weight_MD, whiten_PVV), codebooks_GPWV @ whiten_PVV
     quantized = decode_weight(indices_MP, codebooks_GPWV, geometry, torch.float32)
     dual = torch.zeros_like(target)  # the scaled dual variable: the multipliers over the penalty
@@ -62,8 +63,8 @@ def admm(
         for number in (retarget_steps == step).nonzero():
             weight_MD = retargets[int(number)](_by_slice(quantized, unwhiten_PVV), weight_MD)
             target = _by_slice(weight_MD, whiten_PVV)
-        dual *= penalties[max(step - 1, 0)] / penalty
-        points = proximal(quantized.sub_(dual).sub_(target), penalty).add_(target).add_(dual)
+        points = dual.mul_(penalties[max(step - 1, 0)] / penalty).add_(target)
+        points += proximal(quantized.sub_(points), penalty)
         codebooks_GPWV, indices_MP = _kmeans_round(points, codebooks_GPWV, importance_M, geometry)
         quantized = decode_weight(indices_MP, codebooks_GPWV, geometry, torch.float32)
         dual = points.sub_(quantized)
@@ -71,10 +72,8 @@ def admm(
 
 
 def normal_codebooks(weight_MD: Tensor, geometry: Geometry, centroids: int) -> tuple[Tensor, Tensor]:
-    """A start for slices of one channel: about the best levels for normally distributed columns."""
-    shares_W = (torch.arange(centroids, device=weight_MD.device) + 0.5) / centroids
-    deviation_D, mean_D = torch.std_mean(weight_MD, dim=0, correction=0)
-    codebook_PW1 = (mean_D[:, None] + 1.45 * deviation_D.outer(torch.special.ndtri(shares_W)))[..., None]
+    """A start for slices of one channel."""
+    codebook_PW1 = normal_levels(weight_MD, 1 / len(weight_MD), centroids)
     return codebook_PW1.repeat(geometry.groups, 1, 1, 1), search(weight_MD, codebook_PW1, "l2")
 
 
@@ -88,7 +87,7 @@ def _penalties(iterations: int, first: float) -> list[float]:
 
 def _by_slice(rows_MD: Tensor, transforms_PVV: Tensor) -> Tensor:
     rows_MPV = rows_MD.unflatten(1, (len(transforms_PVV), -1))
-    return torch.einsum("mpv,pvw->mpw", rows_MPV, transforms_PVV).flatten(1)
+    return torch.einsum("mpv,pvw->mpw", rows_MPV, transforms_PVV).flatten(1).contiguous()
 
 
 def _spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,22 +98,24 @@ def _spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _proximal_operator(
-    hessian_DD: Tensor, importance_M: Tensor, correlation_MM: Tensor | None
+    hessian_DD: Tensor, importance_M: Tensor, correlation_MM: Tensor | None, dtype: torch.dtype
 ) -> Callable[[Tensor, float], Tensor]:
     """The float weight's update: the E that minimises tr(E H E^T F) plus `penalty` times |E - offset|^2.
 
-    Rows count in that distance by their importance.
+    Rows count in that distance by their importance. The offset is only an error, so 16 bits are plenty.
     """
     curvature_D, columns_DD = _spectrum(hessian_DD)
+    columns_DD = columns_DD.to(dtype)
     if correlation_MM is None:
         return lambda offset, penalty: torch.linalg.multi_dot(
-            [offset, columns_DD * (penalty / (curvature_D + penalty)), columns_DD.T]
+            [offset.to(dtype), columns_DD * (penalty / (curvature_D + penalty)).to(dtype), columns_DD.T]
         )
     curvature_M, rows_MM = _spectrum(correlation_MM)
     root_M1 = (importance_M + 1e-6 * importance_M.mean()).sqrt()[:, None]
-    into_MM, back_MM, curvature_MD = (rows_MM * root_M1).T, rows_MM / root_M1, curvature_M.outer(curvature_D)
+    into_MM, back_MM = (rows_MM * root_M1).T.to(dtype), (rows_MM / root_M1).to(dtype)
+    curvature_MD = curvature_M.outer(curvature_D).to(dtype)
     return lambda offset, penalty: (
-        back_MM @ (into_MM @ offset @ columns_DD).div_(curvature_MD / penalty + 1) @ columns_DD.T
+        back_MM @ (into_MM @ offset.to(dtype) @ columns_DD).div_(curvature_MD / penalty + 1) @ columns_DD.T
     )
 
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from lutllm_train.fitting.admm import Retarget
+from lutllm_train.precision import product
 
 _OWN_SHARE = 0.6  # of a row's loss. The rest is the shared one, which covers the tokens that a sample lacks
 
@@ -59,11 +60,12 @@ class Gating:
             # A row's own loss is brought to the shared one's size, by its slopes in all rounds so far.
             typical_M = slope_power_M.add_(self.all_reduce(power_M)) / all_tokens.add_(tokens)
             own_M = _OWN_SHARE / (tokens * (typical_M + 1e-6 * typical_M.mean()) + 1e-30)
-            step_MD = (own_M[:, None] * self.all_reduce(gradient_MD)) @ inverse_DD
+            step_MD = product(own_M[:, None] * self.all_reduce(gradient_MD), inverse_DD)
             step_MD = quantized_MD.lerp(weight_MD, 1 - _OWN_SHARE) - step_MD - target_MD
 
             # A line search for each row, whose curvature can be a hundred times the shared Hessian's.
-            shared_M, curvature_M = (step_MD @ moment_DD * step_MD).sum(dim=1), torch.zeros_like(power_M)
+            shared_M = product(step_MD, moment_DD).mul_(step_MD).sum(dim=1)
+            curvature_M = torch.zeros_like(power_M)
             for x_TD, slopes_TM in kept:
                 curvature_M += (x_TD @ step_MD.to(x_TD.dtype).T).mul_(slopes_TM).square_().sum(dim=0)
             length_M = shared_M / (own_M * self.all_reduce(curvature_M) + (1 - _OWN_SHARE) * shared_M)

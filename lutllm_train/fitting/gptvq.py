@@ -49,10 +49,12 @@ def gptvq(
     passes: int = 0,
     seed: int = 0,
     importance_M: Tensor | None = None,
+    dtype: torch.dtype = torch.float32,
 ) -> tuple[Tensor, Tensor]:
     """Weight codebooks [G, P, W, V] and indices [M, P]. `importance_M` weighs the rows' errors.
 
     Each k-means starts with `annealing` iterations of falling noise. `passes` more sweeps follow the first.
+    Errors pass from block to block in `dtype`.
     """
     V = geometry.vector_length
     importance_M = weight_MD.new_ones(len(weight_MD)) if importance_M is None else importance_M
@@ -62,7 +64,7 @@ def gptvq(
     backwards = channels.flip(0)
     hessian, factor = (matrix.flip(0, 1) for matrix in damped(hessian_DD[backwards][:, backwards], damping))
 
-    sweeps = _Sweeps(weight_MD[:, channels], importance_M, geometry, centroids)
+    sweeps = _Sweeps(weight_MD[:, channels], importance_M, geometry, centroids, dtype)
     with use_backend("cpu") if weight_MD.is_cuda else nullcontext():  # even if Triton is forced
         # H = factor factor^T with an upper triangle, so a slice's cost holds no later slice's error.
         sweeps.first(factor, iterations, annealing, torch.Generator().manual_seed(seed))
@@ -70,6 +72,14 @@ def gptvq(
             sweeps.again(hessian)
     codebooks, indices = sweeps.result()
     return codebooks[:, order.argsort()], indices[:, order.argsort()]
+
+
+def normal_levels(points_ND: Tensor, shares_ND: Tensor | float, count: int) -> Tensor:
+    """About the best levels for normally distributed columns, [D, count, 1]. A column's shares sum to 1."""
+    mean_D = (shares_ND * points_ND).sum(dim=0)
+    deviation_D = (shares_ND * (points_ND - mean_D).square_()).sum(dim=0).sqrt()
+    quantiles_W = torch.special.ndtri((torch.arange(count, device=points_ND.device) + 0.5) / count)
+    return (mean_D[:, None] + 1.45 * deviation_D.outer(quantiles_W))[..., None]
 
 
 def diagonal_blocks(matrix_DD: Tensor, size: int) -> Tensor:
@@ -83,13 +93,16 @@ class _Sweeps:
     So a GPU only does the large matmuls, and sends the CPU a block of slices at a time.
     """
 
-    def __init__(self, weight_MD: Tensor, importance_M: Tensor, geometry: Geometry, centroids: int) -> None:
+    def __init__(
+        self, weight_MD: Tensor, importance_M: Tensor, geometry: Geometry, centroids: int, dtype: torch.dtype
+    ) -> None:
         P, G, V, R = geometry.slices, geometry.groups, geometry.vector_length, max(geometry.group_rows)
         self.worker = torch.device("cpu") if weight_MD.is_cuda else weight_MD.device
         indices = partial(torch.tensor, dtype=torch.long, device=weight_MD.device)
         self.place = indices([r * G + g for g, rows in enumerate(geometry.group_rows) for r in range(rows)])
         self.zero_rows = indices(geometry.zero_rows)
         self.errors = weight_MD.new_zeros(P * V, R * G).index_copy_(1, self.place, weight_MD.T)  # W - Q
+        self.passed_errors = self.errors.to(dtype)  # in FP32, the same tensor
         importance_M = importance_M.index_fill(0, self.zero_rows, 0)
         weights = weight_MD.new_zeros(R * G).index_copy_(0, self.place, importance_M)
         self.weights_RG = weights.view(R, G).to(self.worker)
@@ -107,13 +120,18 @@ class _Sweeps:
         shares_RG1 = (self.weights_RG / self.weights_RG.sum(dim=0)).nan_to_num(0)[..., None]
 
         def fit(points: Tensor, _: Tensor) -> Tensor:
-            seeds = seed_centroids(points, W, V, generator, self.weights_RG) * free_GW1
+            if V == 1:  # on a line, k-means takes a hundred rounds to forget random seeds, or noise
+                seeds = normal_levels(points, shares_RG1[..., 0], W) * free_GW1
+            else:
+                seeds = seed_centroids(points, W, V, generator, self.weights_RG) * free_GW1
+            if V == 1 or not annealing:
+                return kmeans(points, seeds, iterations, "l2", self.weights_RG, self.frozen_GW)
             gaps = points - gather_centroids(search(points, seeds, "l2"), seeds, torch.float32)
             error_G = (gaps.view(-1, G, V).square() * shares_RG1).sum(dim=0).sum(dim=1).sqrt()
             noise_IGWV = noise_I1WV * error_G[:, None, None]
             return kmeans(points, seeds, iterations, "l2", self.weights_RG, self.frozen_GW, noise_IGWV)
 
-        self._sweep(upper_DD, fit)
+        self._sweep(upper_DD, fit, triangular=True)
 
     def again(self, hessian_DD: Tensor) -> None:
         """Coordinate descent: each slice compensates for the errors of all the others, later ones too."""
@@ -123,16 +141,20 @@ class _Sweeps:
         fit = partial(kmeans, iterations=2, metric="l2", weights_TP=self.weights_RG, frozen_PA=self.frozen_GW)
         self._sweep(coupling.flatten(1), fit)
 
-    def _sweep(self, coupling_DD: Tensor, fit: Callable[[Tensor, Tensor], Tensor]) -> None:
+    def _sweep(
+        self, coupling_DD: Tensor, fit: Callable[[Tensor, Tensor], Tensor], triangular: bool = False
+    ) -> None:
         """A slice costs the squared size of its columns of (W - Q) @ coupling: a distance, for k-means."""
         P, G, _, V = self.codebooks_PGWV.shape
         whiten_PVV = diagonal_blocks(coupling_DD, V).to(self.worker)
         unwhiten_PVV = torch.linalg.inv(whiten_PVV)
         for first in range(0, P, _BLOCK_SLICES):
             block = slice(first * V, (first + _BLOCK_SLICES) * V)
-            outside = coupling_DD[:, block].clone()
+            others = slice(block.start if triangular else None)
+            outside = coupling_DD[others, block].clone()
             outside[block] = 0
-            propagated = (outside.T @ self.errors).to(self.worker)
+            passed = self.passed_errors[others]
+            propagated = (outside.T.to(passed.dtype) @ passed).to(self.worker, torch.float32)
             inside = coupling_DD[block, block].to(self.worker)
             errors = self.errors[block].to(self.worker, copy=True)
             for p, start in enumerate(range(0, len(errors), V), first):
@@ -143,7 +165,7 @@ class _Sweeps:
                 self.indices_PRG[p] = search(points, codebook, "l2")
                 self.codebooks_PGWV[p] = codebook @ unwhiten_PVV[p]
                 errors[here] -= self._quantized(p)
-            self.errors[block].copy_(errors)
+            self.passed_errors[block] = self.errors[block].copy_(errors)
 
     def _quantized(self, p: int) -> Tensor:
         values = gather_centroids(self.indices_PRG[p], self.codebooks_PGWV[p], torch.float32)

@@ -9,6 +9,7 @@ from torch import Tensor
 from lutllm_train.kernels.centroids import centroid_sums, gather_centroids
 from lutllm_train.kernels.search import search
 from lutllm_train.layers.integer import whole_slices
+from lutllm_train.precision import product
 from lutllm_train.scheme import Geometry, Scheme
 
 _MAX_NOISE_TO_SIGNAL = 10.0  # a weight that gives next to nothing should still be refitted a little
@@ -53,7 +54,7 @@ class Moments:
 
     def finish(self, all_reduce: Callable[[Tensor], Tensor] = lambda sums: sums) -> None:
         """After the last batch. `all_reduce` adds the other processes' sums."""
-        self.hessian_DD = self.hessian_DD.triu() + self.hessian_DD.triu(1).T
+        self.hessian_DD.triu_().add_(self.hessian_DD.triu(1).T.contiguous())
         for name in ("usage_PA", "hessian_DD", "cross_MD", "target_sum_M", "target_power"):
             setattr(self, name, all_reduce(getattr(self, name)))
 
@@ -71,13 +72,13 @@ class Moments:
         mean_D = torch.einsum("pa,pav->pv", self.usage_PA / self.tokens, self.centroids_PAV).flatten()
         rows_per_shift = max(geometry.group_rows) / (geometry.slices * self.scheme.weight_centroids)
         taken = self.tokens * max(0.0, 1 - rows_per_shift**2)
-        self.hessian_DD -= taken * mean_D.outer(mean_D)
-        self.cross_MD -= taken * target_mean_M.outer(mean_D)
+        self.hessian_DD.addr_(-taken * mean_D, mean_D)
+        self.cross_MD.addr_(-taken * target_mean_M, mean_D)
         self.target_power -= taken * target_mean_M.square().sum()
         return mean_D, target_mean_M
 
     def noise_to_signal(self, weight_MD: Tensor) -> Tensor:
         """The power of what the weight leaves of the targets, over that of its output."""
-        signal = (weight_MD @ self.hessian_DD * weight_MD).sum()
+        signal = product(weight_MD, self.hessian_DD).mul_(weight_MD).sum()
         noise = self.target_power - 2 * (weight_MD * self.cross_MD).sum() + signal
         return (noise / signal).nan_to_num(0).clamp(0, _MAX_NOISE_TO_SIGNAL)

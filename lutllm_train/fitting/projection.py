@@ -26,6 +26,7 @@ def quantize_weight(
     correlation_MM: Tensor | None = None,
     undoes_drift: bool = False,
     gating: Gating | None = None,
+    dtype: torch.dtype = torch.float32,
 ) -> CodebookLinear:
     """GPTVQ and ADMM on the weight. If the moments have targets, it is first refitted to give those."""
     geometry, scheme = moments.geometry, moments.scheme
@@ -46,7 +47,7 @@ def quantize_weight(
         raise LutllmError("its weights came out infinite; try a larger --calibration-damping.")
     size_M = size_S.repeat_interleave(geometry.segment_rows)
     unit_M1 = size_M.clamp(min=1e-30)[:, None]
-    sized_MD = weight_MD / unit_M1
+    sized_MD = (weight_MD / unit_M1).contiguous()
     importance_M = None if importance_M is None else importance_M * size_M.square()
 
     def in_units(retarget: Retarget) -> Retarget:
@@ -68,13 +69,14 @@ def quantize_weight(
             passes=settings.passes,
             seed=seed,
             importance_M=importance_M,
+            dtype=dtype,
         )
         steps, penalty = settings.admm_iterations, FIRST_PENALTY
     if steps:
         hessian_DD, _ = damped(moments.hessian_DD / moments.tokens, damping)
         unsized = gating.retargets(weight_MD, mean_D, constant_M, bias_M, hessian_DD) if gating else ()
         problem = sized_MD, hessian_DD, codebooks, indices, geometry, steps, importance_M, correlation_MM
-        codebooks, indices = admm(*problem, [in_units(retarget) for retarget in unsized], penalty)
+        codebooks, indices = admm(*problem, [in_units(retarget) for retarget in unsized], penalty, dtype)
     layer = CodebookLinear(geometry, scheme, bias_M is not None).to(weight_MD.device)
     state = {"centroids": moments.centroids_PAV, "codebooks": codebooks, "indices": indices, "scale": size_S}
     state["centres"] = mean_D.view_as(layer.centres)

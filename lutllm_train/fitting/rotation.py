@@ -13,6 +13,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lutllm_train.precision import product
+
 _READERS_PER_STEP = 6
 _RATE = 0.35  # over the square root of the width: the angle by which a step turns each direction
 _FLOOR = 0.03  # of a slice's mean cost: what is left when one channel has all the centroids
@@ -87,7 +89,10 @@ def learn_rotation(
     start = axes[:, large_with_small(variances)].float()
     # On those axes, and at unit size, the matrices lose nothing that matters in 16 bits.
     covariances, sensitivities = (
-        [(start.T @ matrix @ start / scale).to(dtype) for matrix, scale in zip(*pair, strict=True)]
+        [
+            product(product(start.T, matrix), start).div_(scale).to(dtype)
+            for matrix, scale in zip(*pair, strict=True)
+        ]
         for pair in ((readers.covariance_RDD, variance_R), (readers.sensitivity_RDD, sensitivity_R))
     )
     sampling_R = (variance_R / variance_R.max() * sensitivity_R / sensitivity_R.max()).sqrt() + 1e-12
@@ -95,7 +100,7 @@ def learn_rotation(
     momentum, squares = torch.zeros_like(rotation), torch.zeros_like(rotation)
     for step in range(steps):
         drawn = torch.multinomial(sampling_R.cpu(), _READERS_PER_STEP, replacement=True, generator=generator)
-        products = [
+        turned = [
             torch.stack([matrices[reader] for reader in drawn]) @ rotation.to(dtype)
             for matrices in (covariances, sensitivities)
         ]
@@ -103,16 +108,17 @@ def learn_rotation(
             # A quadratic form's gradient is twice that of one factor, so the matmuls need no backward pass.
             free = rotation.clone().requires_grad_()
             doubled = 2 * free - rotation
-            variance, sensitivity = ((product * doubled).sum(dim=1) for product in products)
+            variance, sensitivity = ((each * doubled).sum(dim=1) for each in turned)
             costs = _cost(variance, sensitivity, vector_length, table_weight)
             # Drawn by `sampling` and weighed by it again, a reader counts by variance x sensitivity.
             (gradient,) = torch.autograd.grad(costs @ sampling_R[drawn], free)
-        skew = rotation.T @ gradient
+        skew = product(rotation.T, gradient)
         skew = skew - skew.T
         momentum.lerp_(skew, 0.15)
         squares.lerp_(skew.square(), 0.05)
         angle = _RATE / size**0.5 * (1 - step / steps)
         half = momentum / (squares / (1 - 0.95 ** (step + 1)) + 1e-24).sqrt() * (angle / 2)
-        rotation = rotation @ torch.linalg.solve(identity + half, identity - half)  # Cayley: stays orthogonal
+        cayley = torch.linalg.solve(identity + half, identity - half)  # it is orthogonal
+        rotation = product(rotation, cayley)
     q, r = torch.linalg.qr((start @ rotation).double())  # and this clears the rounding of all those steps
     return (q * r.diagonal().sign()).float()

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from lutllm_train.data.corpus import Batch
 from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.precision import product
 
 NO_LABEL = -1
 
@@ -25,6 +26,10 @@ def next_labels(batch: Batch) -> Tensor:
     return torch.nn.functional.pad(labels[:, 1:], (0, 1), value=NO_LABEL)
 
 
+def _log_probabilities(inputs_TH: Tensor, head_VH: Tensor) -> Tensor:
+    return product(inputs_TH.to(head_VH.dtype), head_VH.T).log_softmax(-1, dtype=torch.float32)
+
+
 class _HeadLoss(torch.autograd.Function):
     """The forward pass works out the gradient too, while it has the logits."""
 
@@ -41,15 +46,13 @@ class _HeadLoss(torch.autograd.Function):
         loss, grads = inputs_TH.new_zeros((), dtype=torch.float32), []
         size = max(1, chunk_logits(inputs_TH.device) // len(head_VH))
         for chunk in (slice(first, first + size) for first in range(0, len(inputs_TH), size)):
-            log_p = (inputs_TH[chunk].to(head_VH.dtype) @ head_VH.T).log_softmax(-1, dtype=torch.float32)
+            log_p = _log_probabilities(inputs_TH[chunk], head_VH)
             label = labels_T[chunk, None].clamp(min=0)
             weight = label_weight * (labels_T[chunk, None] != NO_LABEL)
             loss -= (weight * log_p.gather(1, label)).sum()
             grad = log_p.exp().mul_(weight + kl_weight).scatter_add_(1, label, -weight)
             if teacher is not None:
-                log_q = (teacher[0][chunk].to(teacher[1].dtype) @ teacher[1].T).log_softmax(
-                    -1, dtype=torch.float32
-                )
+                log_q = _log_probabilities(teacher[0][chunk], teacher[1])
                 q = log_q.exp()
                 loss += kl_weight * torch.dot(q.flatten(), log_q.sub_(log_p).flatten())
                 grad.sub_(q, alpha=kl_weight)

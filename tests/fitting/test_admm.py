@@ -64,3 +64,17 @@ def test_every_retarget_runs_once_and_in_order(iterations):
     geometry = Geometry.plain(4, 40, Scheme())
     errors(torch.randn(40, 4), torch.eye(4), geometry, iterations=iterations, retargets=retargets)
     assert calls == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_matmuls_in_bf16_leave_as_little_error(correlated):
+    weight, hessian, geometry = torch.randn(200, 96), covariance(96, 1.0), Geometry.plain(96, 200, Scheme())
+    fisher = torch.corrcoef(torch.randn(200, 300)) if correlated else None
+
+    def cost(dtype):
+        found = gptvq(weight, hessian, geometry, 16, passes=1, dtype=dtype)
+        found = admm(weight, damped(hessian, 0.01)[0], *found, geometry, 24, None, fisher, dtype=dtype)
+        left = weight - decode_weight(found[1], found[0], geometry, torch.float32)
+        return (left @ hessian * (fisher @ left if correlated else left)).sum().item()
+
+    assert cost(torch.bfloat16) == pytest.approx(cost(torch.float32), rel=0.03)
