@@ -39,6 +39,11 @@ class Data(Checked):
     shares: str = setting(
         "", "Shares of a folder's files, as web=0.5,code=0.2. Others divide the rest by size."
     )
+    separator: str = setting(
+        "auto",
+        "What parts the texts that are fitted to; auto is a blank line where tables would clip a sink.",
+        choices=("auto", "end-of-text", "blank-line"),
+    )
     max_tokens: int = setting(
         4_000_000, "Read at most this many tokens, from all the files alike.", low=1, high=STREAMED_TOKENS
     )
@@ -107,7 +112,7 @@ class Calibration(Checked):
         5.0, "Further ridge for o and down, times their target's noise over their output's power."
     )
     annealing: int = setting(
-        32, "Rounds of annealing with which a weight codebook's k-means starts.", high=ROUNDS
+        32, "Rounds of annealing with which a weight codebook's k-means starts, unless v = 1.", high=ROUNDS
     )
     passes: int = setting(
         0, "Passes after GPTVQ's first, which choose its codebooks and indices again.", high=ROUNDS

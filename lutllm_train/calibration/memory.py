@@ -18,7 +18,8 @@ def working_bytes(config: LUTConfig, settings: Calibration, stage: str, width: i
     sampled = min(settings.kmeans_tokens, settings.tokens) if stage in ("kmeans", "tables", "fit") else 0
     samples = 3 * FLOAT * sampled * widest
     matrices: float = FLOAT * (8 * widest**2 + 9 * largest) * (stage in ("gptvq", "fit"))
-    if stage == "fit" and settings.gated_rounds:  # a round keeps its tokens' inputs and slopes
+    if stage == "fit" and settings.gated_rounds and settings.admm_iterations:
+        # A round keeps its tokens' inputs and slopes.
         tokens = min(settings.gated_tokens, settings.tokens) / processes
         matrices += width * tokens * (config.hidden_size + 2 * widest)
     return max(samples, matrices)

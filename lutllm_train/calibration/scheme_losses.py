@@ -14,7 +14,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from lutllm_train.calibration.sensitivity import Key, observe_gradients, tempered
-from lutllm_train.calibration.statistics import LARGEST_TOKEN
+from lutllm_train.calibration.statistics import capped_weights
 from lutllm_train.fitting.gptvq import damped
 from lutllm_train.kernels.centroids import gather_centroids
 from lutllm_train.kernels.search import search
@@ -62,8 +62,7 @@ def _losses(
     weight_MD: Tensor, scaled: bool, seen: _Observed, schemes: Sequence[Scheme], settings: Calibration
 ) -> dict[Scheme, float]:
     x_TD = torch.cat(seen.inputs).float()
-    power_T = x_TD.square().sum(dim=1)
-    weights_T = (LARGEST_TOKEN * power_T.median() / power_T).nan_to_num(1.0).clamp(max=1)
+    weights_T = capped_weights(x_TD.square().sum(dim=1))
     if scaled:
         scales_T1 = token_scales(x_TD)
         x_TD, weights_T = x_TD / scales_T1, weights_T * scales_T1[:, 0].square()

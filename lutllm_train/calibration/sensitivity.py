@@ -15,13 +15,16 @@ from torch import Tensor
 from lutllm_train.data.corpus import Batch
 from lutllm_train.data.sampling import draw_tokens
 from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.model.paging import in_turn
+from lutllm_train.precision import product
+from lutllm_train.scheme import PROJECTIONS
 from lutllm_train.training.job import Job
 from lutllm_train.training.losses import head_loss
 
 Key = tuple[int, str]  # layer and projection
 Observer = Callable[[Key, Tensor, Tensor, Tensor], None]  # inputs, their gradients, the outputs' gradients
 
-BATCH_TOKENS = 512  # the backward pass holds all layers' activations
+BATCH_TOKENS = 512
 CORRELATED = ("qkv", "o", "down")  # the gradients of up's and gate's rows are nearly independent
 
 
@@ -30,11 +33,7 @@ def observe_gradients(model: LUTForCausalLM, job: Job, tokens: int, observe: Obs
     plan = job.corpus.plan(tokens, BATCH_TOKENS, f"{job.recipe.seed}/{job.stage}/gradients", long=False)
     for index in range(len(plan))[job.rank :: job.processes]:
         batch = job.batch(plan[index], model)
-        with ExitStack() as hooks:
-            for block, name, layer in model.projections():
-                watch = partial(_watch, (block.index, name), batch.real.flatten(), observe)
-                hooks.enter_context(layer.register_forward_hook(watch))
-            _backward(model, job, batch, torch.Generator().manual_seed(job.recipe.seed + index))
+        _backward(model, job, batch, torch.Generator().manual_seed(job.recipe.seed + index), observe)
 
 
 def _watch(site: Key, real: Tensor, observe: Observer, _: object, inputs: tuple[Tensor], y: Tensor) -> None:
@@ -48,16 +47,38 @@ def _watch(site: Key, real: Tensor, observe: Observer, _: object, inputs: tuple[
     inputs[0].register_hook(lambda grad: observe(site, rows(x), rows(grad), rows(output_grads.pop())))
 
 
+@torch.no_grad()
+def _backward(
+    model: LUTForCausalLM, job: Job, batch: Batch, draw: torch.Generator, observe: Observer
+) -> None:
+    """A layer at a time, each run again for its gradient, so that only one's activations are held."""
+    positions = model.positions(torch.arange(batch.ids.shape[1], device=job.device)[None], len(batch.ids))
+    states = [model.embed_tokens(batch.ids).flatten(0, 1)]
+    for block in in_turn(model.blocks):
+        with job.autocast():
+            states.append(block(states[-1], positions))
+    gradient = _head_gradient(model, job, states.pop(), batch.real.flatten(), draw)
+    for block in in_turn(reversed(model.blocks)):
+        hidden = states.pop().requires_grad_()
+        with ExitStack() as hooks, torch.enable_grad(), job.autocast():
+            for name in PROJECTIONS:
+                watch = partial(_watch, (block.index, name), batch.real.flatten(), observe)
+                hooks.enter_context(getattr(block, name).register_forward_hook(watch))
+            output = block(hidden, positions)
+        (gradient,) = torch.autograd.grad(output, hidden, gradient)
+
+
 @torch.enable_grad()
-def _backward(model: LUTForCausalLM, job: Job, batch: Batch, generator: torch.Generator) -> None:
-    embeddings = model.embed_tokens(batch.ids).detach().requires_grad_()
+def _head_gradient(
+    model: LUTForCausalLM, job: Job, features_NH: Tensor, real_N: Tensor, generator: torch.Generator
+) -> Tensor:
     with job.autocast():
-        inputs = model.head_input(model.features(embeddings))[batch.real]
+        inputs = model.head_input(features_NH.requires_grad_())[real_N]
     head = model.lm_head.weight.detach().to(job.dtype)
     draws = torch.rand(len(inputs), 1, generator=generator).to(job.device)
     chunks = zip(inputs.detach().split(128), draws.split(128), strict=True)
     labels = torch.cat([draw_tokens(rows.to(head.dtype) @ head.T, draw) for rows, draw in chunks])
-    torch.autograd.grad(head_loss(inputs, head, labels[:, 0], label_weight=1.0), embeddings)
+    return torch.autograd.grad(head_loss(inputs, head, labels[:, 0], label_weight=1.0), features_NH)[0]
 
 
 @dataclass(frozen=True)
@@ -79,7 +100,7 @@ def row_fisher(model: LUTForCausalLM, job: Job) -> dict[Key, RowFisher]:
 
     def observe(site: Key, x: Tensor, input_grad: Tensor, output_grad: Tensor) -> None:
         grad_TM = tempered(output_grad)
-        sums[site] += grad_TM.T @ grad_TM if site[1] in correlated else grad_TM.square().sum(dim=0)
+        sums[site] += product(grad_TM.T, grad_TM) if site[1] in correlated else grad_TM.square().sum(dim=0)
 
     observe_gradients(model, job, tokens, observe)
     return {site: _shrunk(job.all_reduce(sums.pop(site)), tokens) for site in list(sums)}

@@ -1,6 +1,7 @@
 """The variances and sensitivities from which `precondition` chooses its bases."""
 
 from collections import Counter
+from collections.abc import Iterator
 from functools import partial
 
 import torch
@@ -10,10 +11,20 @@ from lutllm_train.calibration.sensitivity import Key, observe_gradients, tempere
 from lutllm_train.fitting.rotation import Readers
 from lutllm_train.model.block import Block
 from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.precision import product
 from lutllm_train.training.job import Job
 
 READERS = ("qkv", "up_gate")
 LARGEST_TOKEN = 20  # in power, over the median: one massive activation would otherwise outweigh all the rest
+
+
+def each_reader(model: LUTForCausalLM) -> Iterator[tuple[Block, str]]:
+    return ((block, name) for block, name, _ in model.projections() if name in READERS)
+
+
+def capped_weights(power_T: Tensor) -> Tensor:
+    """How much each token counts, so that none has more than `LARGEST_TOKEN`."""
+    return (LARGEST_TOKEN * power_T.median() / power_T).nan_to_num(1.0).clamp(max=1)
 
 
 class Statistics:
@@ -36,15 +47,15 @@ class Statistics:
     def measure(self, tokens: int) -> None:
         observe_gradients(self.model, self.job, tokens, self._add)
         # Half is what an error in the input costs, and half what independent errors in the rows cost.
-        for site, fisher_DD, rows in zip(self.reader_sites, self.fisher_RDD, self.row_fisher, strict=True):
-            scaled_MD = self._weight(site) * rows.sqrt()[:, None]
+        readers = each_reader(self.model) if self.reader_sites else ()
+        for (block, name), fisher_DD, rows in zip(readers, self.fisher_RDD, self.row_fisher, strict=True):
+            scaled_MD = self._weight((block.index, name)) * rows.sqrt()[:, None]
             fisher_DD.add_(self._gram(scaled_MD)).div_(2)
 
     def _add(self, site: Key, x: Tensor, input_grad: Tensor, output_grad: Tensor) -> None:
         self.tokens[site] += len(x)
         if site[1] == "down":
-            sizes_T = x.square() @ self._weight(site).square().sum(dim=0)
-            weights_T = (LARGEST_TOKEN * sizes_T.median() / sizes_T).nan_to_num(1.0).clamp(max=1)
+            weights_T = capped_weights(x.square() @ self._weight(site).square().sum(dim=0))
             self.channels[site[0], 0] += weights_T @ x.square()
             self.channels[site[0], 1] += tempered(input_grad).square().sum(dim=0)
         elif site[1] == "o":
@@ -54,7 +65,7 @@ class Statistics:
         elif site in self.reader_sites:
             reader = self.reader_sites.index(site)
             self.sum_RD[reader] += x.sum(dim=0)
-            self.moment_RDD[reader].addmm_(x.T, x)  # in FP32, as the mean will be taken out
+            self.moment_RDD[reader] += product(x.T, x)  # in FP32, as the mean will be taken out
             self.fisher_RDD[reader] += self._gram(tempered(input_grad))
             self.row_fisher[reader] += output_grad.square().sum(dim=0)
 

@@ -1,7 +1,7 @@
 """The walk that replaces projections in order, each seeing what those before it really produce."""
 
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from lutllm_train.calibration.activations import CONVERTED, REFERENCE, Activations
+from lutllm_train.calibration.held_out import HeldOut
 from lutllm_train.data.corpus import row_tokens
 from lutllm_train.errors import LutllmError
 from lutllm_train.files import read_tensors, write_tensors
@@ -17,6 +18,7 @@ from lutllm_train.layers.lut_linear import LUTLinear
 from lutllm_train.layers.token_scale import scaled_tokens
 from lutllm_train.model.block import Block
 from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.model.paging import in_turn, is_paged, page_out
 from lutllm_train.scheme import PROJECTIONS, Form, ProjectionSpec
 from lutllm_train.training.job import Job
 
@@ -116,9 +118,14 @@ class Walk:
                 self.save(block)
 
     def blocks(self) -> Iterator[Block]:
-        for block in tqdm(self.model.blocks, self.job.stage, unit="layer", disable=not self.job.is_main):
+        job = self.job
+        held_out = HeldOut(self.model, job) if job.is_main and job.corpus.validation else None
+        for block in tqdm(self.model.blocks, job.stage, unit="layer", disable=not job.is_main):
             self.activations.enter(block)
-            yield block
+            with held_out.around(block) if held_out else nullcontext():
+                yield block
+            if is_paged(block):
+                page_out(block, job.progress)
 
     def sites(self, block: Block) -> Iterator[Site]:
         for name in PROJECTIONS:
@@ -152,7 +159,8 @@ class Walk:
 def visit_blocks(model: LUTForCausalLM, job: Job, tokens: int) -> Iterator[tuple[Block, Activations]]:
     """Each block, with about `tokens` inputs of its qkv. Later blocks see what the caller made of it."""
     with closing(Activations(model, job.calibrating_on(tokens), with_reference=False)) as activations:
-        for block in tqdm(model.blocks, job.stage, unit="layer", leave=False, disable=not job.is_main):
+        blocks = tqdm(model.blocks, job.stage, unit="layer", leave=False, disable=not job.is_main)
+        for block in in_turn(blocks):
             activations.enter(block)
             yield block, activations
             for name in PROJECTIONS:

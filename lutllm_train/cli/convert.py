@@ -38,6 +38,10 @@ def convert(model: str, out: Path, request: Request, start: str | None, settings
     from lutllm_train.pipeline.scoring import quality_table
 
     inputs = plan_run(model, start, request)
+    if request.from_quick and RunFolder(out).holds_another(inputs.identity(out)):
+        # A large model's run may have begun before `quick` followed the model's size.
+        earlier = plan_run(model, start, replace(request, from_quick=False))
+        inputs = inputs if RunFolder(out).holds_another(earlier.identity(out)) else earlier
     if settings.get("dry_run"):
         if int(os.environ.get("RANK", 0)) == 0:  # as in a run, whose first process does the checking
             outlook = preflight(inputs, out, budget)

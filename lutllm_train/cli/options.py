@@ -1,6 +1,7 @@
 """A command with a flag for every setting of a recipe, and the recipe that the flags give."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -112,7 +113,7 @@ def with_settings(request: Request, values: dict[str, Any]) -> Request:
     change: dict[str, Any]
     if values.get("scheme") is not None:
         change = {"scheme": {"base": "paper"} | load_scheme(values["scheme"]).to_dict()}
-        request = Request(changed(request.recipe, change), (*request.stated, change), request.chosen)
+        request = replace(request, recipe=changed(request.recipe, change), stated=(*request.stated, change))
     for name, setting in _SETTINGS.items():
         if (value := values.get(name)) is None:
             continue
@@ -124,5 +125,6 @@ def with_settings(request: Request, values: dict[str, Any]) -> Request:
             recipe = changed(request.recipe, change)
         except LutllmError as error:
             raise LutllmError(f"{flag}: {error}") from None
-        request = Request(recipe, (*request.stated, change), request.chosen | {setting.key: flag})
+        stated, chosen = (*request.stated, change), request.chosen | {setting.key: flag}
+        request = replace(request, recipe=recipe, stated=stated, chosen=chosen)
     return request

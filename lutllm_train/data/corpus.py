@@ -55,9 +55,13 @@ class Corpus:
         bos: int | None = None,
         names: Sequence[str] = ("",),
         opening: int | None = None,
+        separators: tuple[int, int] | None = None,
     ) -> None:
-        """`opening` is an end of text that starts the sampled rows. A pinned token takes its place."""
-        self.opening = opening
+        """`opening` is an end of text that starts the sampled rows. A pinned token takes its place.
+
+        In running text that is not held out, the second of `separators` stands for the first.
+        """
+        self.opening, self.separators = opening, separators
         self.sources, self.shares, self.settings, self.bos, self.names = sources, shares, settings, bos, names
         if (total := sum(len(source.ids) for source in sources[: len(names)])) < 16:
             raise LutllmError(f"The data has only {total} tokens; give a few thousand at the least.")
@@ -70,7 +74,7 @@ class Corpus:
                 rows += [(place, span) for span in self._cut(held_out, None, 0)]
             elif len(names) == 1:
                 raise LutllmError("The data has too few documents to hold some out; give more of them.")
-        self.validation = self._batches(rows, 1024)
+        self.validation, self._held_out = self._batches(rows, 1024), set(rows)
 
     def plan(self, tokens: int, batch_tokens: int, seed: str, long: bool = True) -> list[list[Row]]:
         """Shuffled batches of at most `batch_tokens` (or one longer sequence), until they hold `tokens`."""
@@ -97,6 +101,8 @@ class Corpus:
         for source, span in rows:
             ids = np.array(self.sources[source].ids[span.start : span.end], dtype=np.int64)
             labelled = np.arange(span.start, span.end) >= span.labels_from
+            if self.separators and span.labels_from == TEXT and (source, span) not in self._held_out:
+                ids[ids == self.separators[0]] = self.separators[1]
             if pinned is not None and ids[0] in (pinned, self.opening):
                 ids, labelled = ids[1:], labelled[1:]
             elif pinned is None and self.bos not in (None, ids[0]):

@@ -20,7 +20,9 @@ from lutllm_train.model.attention import Positions
 from lutllm_train.model.block import Block, RMSNorm
 from lutllm_train.model.config import LUTConfig
 from lutllm_train.model.decoder import Decoder
+from lutllm_train.model.head import Head
 from lutllm_train.model.lora import check_adaptable, is_adapter
+from lutllm_train.model.paging import in_turn
 from lutllm_train.model.versions import CACHE, disable_checkpointing, enable_checkpointing, kept_positions
 from lutllm_train.scheme import PROJECTIONS
 
@@ -54,7 +56,7 @@ class LUTForCausalLM(PreTrainedModel, GenerationMixin):
         self.rotary = LlamaRotaryEmbedding(config)  # type: ignore[arg-type]
         self.norm = RMSNorm(hidden, config.rms_norm_eps)
         self.head_transform = nn.Linear(hidden, hidden, bias=False) if config.head_transform else None
-        self.lm_head = nn.Linear(hidden, config.vocab_size, bias=False)
+        self.lm_head = Head(hidden, config.vocab_size, bias=False)
         # The last layer's output for the pinned token.
         self.pinned_output = None if config.pinned_token_id is None else nn.Parameter(torch.zeros(hidden))
         self.post_init()
@@ -130,7 +132,7 @@ class LUTForCausalLM(PreTrainedModel, GenerationMixin):
 
     def projections(self) -> Iterator[tuple[Block, str, nn.Module]]:
         """Each projection, with its block and its name there."""
-        for block in self.blocks:
+        for block in in_turn(self.blocks):
             for name in PROJECTIONS:
                 yield block, name, getattr(block, name)
 
@@ -158,7 +160,8 @@ class LUTForCausalLM(PreTrainedModel, GenerationMixin):
         batch, length, _ = embeddings.shape
         positions = positions or self.positions(torch.arange(length, device=embeddings.device)[None], batch)
         hidden = embeddings.flatten(0, 1)
-        for block in self.blocks[: self.config.num_hidden_layers]:  # `assistant_early_exit` lowers it
+        depth = self.config.num_hidden_layers  # `assistant_early_exit` lowers it
+        for block in in_turn(self.blocks[:depth]):
             hidden = tap(hidden.view_as(embeddings)).flatten(0, 1) if tap else hidden
             hidden = block(hidden, positions)
         return hidden.view_as(embeddings)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors.torch import save_file
 from transformers import (
     AutoConfig,
     AutoModelForCausalLM,
@@ -18,12 +19,14 @@ from transformers import (
 from transformers.utils import logging as transformers_logging
 
 from lutllm_train.errors import LutllmError, first_line
-from lutllm_train.files import atomic_folder, file_names
-from lutllm_train.hub import ADAPTER_CONFIG, read_config, stays_local
+from lutllm_train.files import atomic_folder, file_names, read_tensors, write_json
+from lutllm_train.hub import ADAPTER_CONFIG, INDEX, WEIGHTS, read_config, stays_local
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.config import LUTConfig
+from lutllm_train.model.paging import in_turn, is_paged
 from lutllm_train.model.source import Source
 from lutllm_train.reports.card import write_card
+from lutllm_train.scheme import Form
 
 logger = logging.getLogger(__name__)
 
@@ -159,6 +162,25 @@ def save_checkpoint(model: LUTForCausalLM, tokenizer: Any, folder: str | Path) -
     if folder.is_file() or any(file_names(folder)):
         raise LutllmError(f"{folder} already holds files; choose another folder.")
     with atomic_folder(folder) as partial, _quiet():
-        model.save_pretrained(partial)
+        in_float = model.config.form != Form.INTEGER
+        if in_float and any(map(is_paged, model.blocks)):
+            _save_by_layer(model, partial)
+        else:
+            model.save_pretrained(partial)
         tokenizer.save_pretrained(partial)
         write_card(partial)
+
+
+def _save_by_layer(model: LUTForCausalLM, folder: Path) -> None:
+    """In transformers' shards, one to a layer: a single file would bring all the layers into memory."""
+    count, state = len(model.blocks) + 1, model.state_dict()
+    shards = [f"model-{number + 1:05d}-of-{count:05d}.safetensors" for number in range(count)]
+    model.save_pretrained(folder, state_dict={k: v for k, v in state.items() if not k.startswith("layers.")})
+    (folder / WEIGHTS).rename(folder / shards[-1])
+    files = dict.fromkeys(read_tensors(folder / shards[-1]), shards[-1])
+    for block in in_turn(model.blocks):
+        tensors = block.state_dict(prefix=f"layers.{block.index}.")
+        save_file(tensors, folder / shards[block.index], {"format": "pt"})
+        files |= dict.fromkeys(tensors, shards[block.index])
+    size = sum(state[name].nbytes for name in files)
+    write_json(folder / INDEX, {"metadata": {"total_size": size}, "weight_map": files})

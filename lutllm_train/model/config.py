@@ -140,6 +140,10 @@ class LUTConfig(PreTrainedConfig):
             return self.hardware.placements(self.shapes, self.card_shapes)
         return {name: Placement.plain(self.geometry(name, layer)) for name in PROJECTIONS}
 
+    @property
+    def layer_weights(self) -> int:
+        return sum(each.in_features * each.out_features for each in map(self.geometry, PROJECTIONS))
+
     def spec(self, layer: int, projection: str) -> ProjectionSpec:
         plan, placed = self.plan, (self.geometries or {}).get(projection)
         own = plan.scheme(projection, layer, self.num_hidden_layers)

@@ -1,5 +1,6 @@
 """From a stock transformers model to ours, with the same logits."""
 
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from lutllm_train.errors import LutllmError
 from lutllm_train.hub import absolute_name
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.config import LUTConfig
+from lutllm_train.model.paging import page_out
 from lutllm_train.scheme import AnyScheme, Form, Scheme, load_scheme
 
 FAMILIES = ("qwen3", "qwen2", "llama", "mistral")
@@ -83,9 +85,12 @@ def _block_state(layer: Any, config: LUTConfig) -> dict[str, Tensor]:
 
 @torch.no_grad()
 def import_model(
-    stock: PreTrainedModel, scheme: AnyScheme | None = None, dtype: torch.dtype = torch.float32
+    stock: PreTrainedModel,
+    scheme: AnyScheme | None = None,
+    dtype: torch.dtype = torch.float32,
+    paged_to: Path | None = None,
 ) -> LUTForCausalLM:
-    """A dense copy of `stock` with fused projections, on the same device."""
+    """A dense copy of `stock` with fused projections: on the same device, or paged to that folder."""
     config = import_config(stock.config, scheme)
     body: Any = stock if isinstance(stock, LUTForCausalLM) else stock.model
     with torch.device("meta"):
@@ -97,6 +102,8 @@ def import_model(
     for block, layer in zip(model.blocks, body.layers, strict=True):
         state = layer.state_dict() if body is stock else _block_state(layer, config)
         block.load_state_dict(copies(state), assign=True)
+        if paged_to:
+            page_out(block, paged_to)
     model.embed_tokens.load_state_dict(copies(body.embed_tokens.state_dict()), assign=True)
     model.norm.load_state_dict(copies(body.norm.state_dict()), assign=True)
     head = stock.get_output_embeddings()

@@ -1,5 +1,6 @@
 """Changes of basis. All but `split_channels` leave a dense model's function exactly as it is."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor, nn
 from lutllm_train.fitting.rotation import large_with_small, random_rotation
 from lutllm_train.model.block import Block
 from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.model.paging import in_turn
+from lutllm_train.precision import product
 
 _STRIDE = 12  # whatever the number of groups, each then holds nearly whole strided runs
 
@@ -27,12 +30,15 @@ def fold_norms(model: LUTForCausalLM) -> None:
         model.head_transform = nn.Linear(size, size, bias=False, device=model.device)
         nn.init.eye_(model.head_transform.weight)
         model.config.head_transform = True
-    pairs: list[tuple[Any, Any]] = [(model.norm, model.head_transform)]
-    for block in model.blocks:
-        pairs += [(block.attention_norm, block.qkv), (block.mlp_norm, block.up_gate)]
-    for norm, layer in pairs:
-        layer.weight.mul_(norm.weight)
-        norm.weight.fill_(1)
+    _fold(model.norm, model.head_transform)
+    for block in in_turn(model.blocks):
+        _fold(block.attention_norm, block.qkv)
+        _fold(block.mlp_norm, block.up_gate)
+
+
+def _fold(norm: Any, layer: Any) -> None:
+    layer.weight.mul_(norm.weight)
+    norm.weight.fill_(1)
 
 
 @torch.no_grad()
@@ -44,7 +50,7 @@ def rotate(model: LUTForCausalLM, seed: int, stream: Tensor | None = None) -> No
     config, generator = model.config, torch.Generator().manual_seed(seed)
     stream = random_rotation(config.hidden_size, generator) if stream is None else stream
     rotate_stream(model, stream.to(model.device))
-    for block in model.blocks:
+    for block in in_turn(model.blocks):
         rotation = random_rotation(config.head_dim, generator).to(model.device)
         transform_values(block, rotation.expand(config.num_key_value_heads, -1, -1))
 
@@ -53,21 +59,19 @@ def rotate(model: LUTForCausalLM, seed: int, stream: Tensor | None = None) -> No
 def rotate_stream(model: LUTForCausalLM, rotation: Tensor) -> None:
     """The residual stream `h` becomes `h @ rotation`."""
     assert model.head_transform is not None
-    readers: list[Any] = [
-        model.embed_tokens.weight,
-        model.lm_head.weight,
-        model.head_transform.weight,
-        model.pinned_output,
-    ]
-    for block in model.blocks:
-        readers += [block.qkv.weight, block.up_gate.weight, block.pinned]
+
+    def turn(*readers: Any) -> None:
+        for tensor in dict.fromkeys(readers):  # a tied head is rotated once
+            if tensor is not None:
+                for rows in tensor.view(-1, len(rotation)).split(8192):
+                    rows.copy_(product(rows, rotation))
+
+    for block in in_turn(model.blocks):
+        turn(block.qkv.weight, block.up_gate.weight, block.pinned)
         for writer in (block.o, block.down):
-            _mix_rows(writer, lambda rows: rotation.T @ rows)
-    _mix_rows(model.head_transform, lambda rows: rotation.T @ rows)
-    for tensor in dict.fromkeys(readers):  # a tied head is rotated once
-        if tensor is not None:
-            for rows in tensor.view(-1, len(rotation)).split(8192):
-                rows.copy_(rows @ rotation)
+            _mix_rows(writer, partial(product, rotation.T))
+    _mix_rows(model.head_transform, partial(product, rotation.T))
+    turn(model.embed_tokens.weight, model.lm_head.weight, model.head_transform.weight, model.pinned_output)
 
 
 @torch.no_grad()

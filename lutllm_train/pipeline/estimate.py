@@ -11,7 +11,9 @@ from rich.filesize import decimal
 from lutllm_train.calibration.memory import assured_cache_bytes, working_bytes
 from lutllm_train.calibration.sensitivity import BATCH_TOKENS, CORRELATED
 from lutllm_train.errors import LutllmError
+from lutllm_train.hardware.targets import TARGETS
 from lutllm_train.model.config import LUTConfig
+from lutllm_train.model.paging import pages
 from lutllm_train.pipeline.stages import STAGES
 from lutllm_train.precision import matmul_dtype
 from lutllm_train.scheme import PROJECTIONS, Form, ProjectionSpec
@@ -41,7 +43,7 @@ class Sizes:
         self.config.set_plan(recipe.scheme)
         self.specs = [self.config.spec(layer, name) for layer in range(layers) for name in PROJECTIONS]
         shapes = [config.geometry(name) for name in PROJECTIONS]
-        self.weights = layers * sum(g.in_features * g.out_features for g in shapes)
+        self.weights = layers * config.layer_weights
         self.head = config.vocab_size * config.hidden_size
         self.host = self.head * (2 - config.tie_word_embeddings)
         self.original = self.weights + self.host
@@ -55,8 +57,10 @@ class Sizes:
         ends = sum(g.in_features + g.out_features for g in shapes)
         self.layer_activations = ends + config.intermediate_size + 4 * config.hidden_size
 
-    def model_bytes(self, form: Form) -> float:
-        return FLOAT * self.host + sum(_projection_bytes(spec, form) for spec in self.specs)
+    def model_bytes(self, form: Form, paged: bool = False) -> float:
+        """A paged model has one layer in memory."""
+        layers = sum(_projection_bytes(spec, form) for spec in self.specs)
+        return FLOAT * self.host + layers / (self.config.num_hidden_layers if paged else 1)
 
 
 def _projection_bytes(spec: ProjectionSpec, form: Form) -> float:
@@ -75,31 +79,36 @@ def _projection_bytes(spec: ProjectionSpec, form: Form) -> float:
     }.get(form, FLOAT * (weights + centroids))
 
 
-def estimate(config: LUTConfig, recipe: Recipe, device: torch.device, processes: int = 1) -> list[Need]:
-    """For one process of `processes`."""
-    sizes, form = Sizes(config, recipe), config.form
+def estimate(
+    config: LUTConfig, recipe: Recipe, device: torch.device, processes: int = 1, sampled_rows: int = 0
+) -> list[Need]:
+    """For one process of `processes`. The first stage's memory covers loading, and sampling so many rows."""
+    sizes, form, paged = Sizes(config, recipe), config.form, pages(config, device)
     needs: list[Need] = []
     width = matmul_dtype(recipe.machine.precision, device).itemsize
     logits = 5 * FLOAT * chunk_logits(device)
 
     def gradients(tokens: int) -> float:
-        activations = min(tokens, BATCH_TOKENS) * config.num_hidden_layers * sizes.layer_activations
-        autocast_copies = (width < FLOAT) * (sizes.weights + sizes.head)
-        return logits + width * (activations + autocast_copies)
+        per_token = width * sizes.layer_activations + FLOAT * config.num_hidden_layers * config.hidden_size
+        autocast_copies = (width < FLOAT) * (config.layer_weights + sizes.head)
+        return logits + min(tokens, BATCH_TOKENS) * per_token + width * autocast_copies
 
     # These stay in the host's memory: the original's head, for scoring, and its 16-bit files while it loads.
     on_cpu = device.type == "cpu"
     constant = RUNTIME_BYTES + on_cpu * FLOAT * sizes.head * (recipe.data.validation_tokens > 0)
     files = on_cpu * 2 * sizes.original
+    cached = 2 * config.num_hidden_layers * config.num_key_value_heads * config.head_dim
+    sampling = on_cpu * width * cached * sampled_rows * recipe.data.sampled_length
     for name in recipe.stages:
         settings, tokens, working, scratch, spilled = getattr(recipe, name, None), 0, 0.0, 0.0, 0.0
         if isinstance(settings, Training) and settings.tokens:
-            tokens = settings.tokens
+            tokens, paged = settings.tokens, False
             trained, working = _training(sizes, recipe, name, settings, width, processes, files)
             working, scratch = working + logits, 6 * FLOAT * trained  # the state, and its successor
         elif name == "precondition":
             tokens = recipe.precondition.tokens
             readers = 4 * config.num_hidden_layers * config.hidden_size**2  # two matrices for each
+            readers *= recipe.precondition.rotate and recipe.precondition.rotation_steps > 0
             working = FLOAT * readers + max(gradients(tokens), width * readers)
         elif name not in ("round", "reconstruct"):
             tokens = recipe.calibration.tokens
@@ -112,7 +121,10 @@ def estimate(config: LUTConfig, recipe: Recipe, device: torch.device, processes:
                 working = max(working, gradients(recipe.calibration.importance_tokens))
                 working += FLOAT * sizes.correlations * recipe.calibration.correlate_rows
             scratch = spilled + sizes.model_bytes(STAGES[name].gives)
-        memory = constant + sizes.model_bytes(form) + max(working, logits, files * (not needs))
+        paged &= name not in TARGETS[recipe.target].own_stages  # they give all layers new tensors
+        starting = max(files, sampling) * (not needs)
+        memory = constant + sizes.model_bytes(form, paged) + max(working, logits, starting)
+        scratch += paged * sizes.model_bytes(form)
         form = STAGES[name].gives
         checkpoint = sizes.model_bytes(form) + TOKENIZER_BYTES * config.vocab_size
         needs.append(Need(name, tokens, memory, checkpoint, scratch, spilled))

@@ -22,7 +22,8 @@ from lutllm_train.validation import check_unicode
 RUN_FORMAT_VERSION = 1
 FINGERPRINT = "files with SHA-256 "  # how an identity's value starts where it stands for local files
 _LOCK = ".lock"
-_UNSTATED: dict[str, Any] = {"scheme.override": [], "tune.float_share": 0.0}  # in a run from before they came
+_EARLIER: dict[str, Any] = {"tune.float_share": 0.0, "data.separator": "end-of-text"}  # one of a table
+_UNSTATED: dict[str, Any] = {"scheme.override": []} | _EARLIER  # in a run from before they came
 
 
 def flatten(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -58,10 +59,10 @@ class RunFolder:
         return {key: value for key, value in settings.items() if key not in ("model", "from")}
 
     def earlier_defaults(self) -> dict[str, Any]:
-        """A run from before `float_share` goes on without it, whatever its bundled recipe has now."""
-        if self.has_finished_work() and "tune.float_share" not in flatten(self._read()["identity"]):
-            return {"tune": {"float_share": _UNSTATED["tune.float_share"]}}
-        return {}
+        """A run from before a setting came goes on without it, whatever its bundled recipe has now."""
+        stated = flatten(self._read()["identity"]) if self.has_finished_work() else _EARLIER
+        missing = ((*key.split("."), value) for key, value in _EARLIER.items() if key not in stated)
+        return {table: {name: value} for table, name, value in missing}
 
     def note(self, name: str) -> dict[str, Any]:
         """One that the run's `claim` was given."""
@@ -83,6 +84,9 @@ class RunFolder:
 
     def has_tokens(self, identity: dict[str, Any]) -> bool:
         return (self.work / "tokens").exists() and not self._changes(identity)
+
+    def holds_another(self, identity: dict[str, Any]) -> bool:
+        return self.has_finished_work() and bool(self._changes(identity))
 
     def check(self, identity: dict[str, Any]) -> None:
         """Raise if the folder holds other files, or finished work of another `identity`."""

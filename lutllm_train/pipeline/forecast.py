@@ -81,6 +81,7 @@ class _Work:
         )
         self.sites = Counter(site for site in sites if not site[1].in_float)
         self.flop, self.fp32_flop = speeds.flop(speeds.dtype), speeds.flop(torch.float32)
+        self.product_flop = speeds.product_flop()
 
     def forward(self, form: Form) -> float:
         return self.speeds.layer(form, False)
@@ -145,9 +146,9 @@ class _Work:
         steps, readers = settings.rotate * settings.rotation_steps, 2 * self.layers
         token = self.layers * self.speeds.statistics() + self.speeds.head()
         total = settings.tokens * token / self.processes
-        total += settings.rotate * 2 * self.sizes.original * hidden * self.fp32_flop
+        total += settings.rotate * 2 * self.sizes.original * hidden * self.product_flop
         if steps:
-            total += (10 * readers * hidden**3 + self.sizes.weights * hidden) * self.fp32_flop
+            total += (10 * readers * hidden**3 + self.sizes.weights * hidden) * self.product_flop
             total += 4 * self.speeds.eigh(hidden) + steps * self.speeds.rotation_step()
         return total
 
@@ -175,7 +176,8 @@ class _Work:
         timed = {key: count // excess for key, count in counts.items()}
         timed["admm_iterations"] = min(1, settings.admm_iterations)
         total = excess * self.speeds.codebooks(spec, replace(Calibration(), **timed))
-        total += (D**3 + 2 * M * D**2 * (1 + settings.passes + 2 * in_fit)) * self.fp32_flop
+        total += D**3 * self.fp32_flop + M * D**2 * (1 + 2 * settings.passes) * self.flop
+        total += in_fit * 2 * M * D**2 * (self.fp32_flop + self.product_flop)
         return total + (self.admm(name, spec, in_fit) if settings.admm_iterations else 0)
 
     def admm(self, name: str, spec: ProjectionSpec, in_fit: bool) -> float:
@@ -184,19 +186,19 @@ class _Work:
         if in_fit and name in CORRELATED and settings.correlate_rows and settings.importance_tokens:
             total, flops = total + self.speeds.eigh(M), 4 * M * D * (M + D)
         iterations = settings.admm_iterations * (1.5 if spec.scheme.vector_length == 1 else 1)
-        total += iterations * (self.speeds.admm_iteration(spec) + flops * self.fp32_flop)
+        total += iterations * (self.speeds.admm_iteration(spec) + flops * self.flop)
         if in_fit and name == "up_gate":  # a gated round takes its tokens through three such matmuls
             token = 3 * self.forward(Form.DENSE) * M * D * self.layers / self.sizes.weights
             tokens = min(settings.gated_tokens, settings.tokens) / self.processes
-            total += settings.gated_rounds * (tokens * token + 4 * M * D**2 * self.fp32_flop)
+            total += settings.gated_rounds * (tokens * token + 4 * M * D**2 * self.product_flop)
         return total
 
     def only_in_fit(self, form: Form) -> float:
         """The rows' Fisher information, the embedding's refit, and training each layer."""
         settings, total = self.settings, 0.0
         if settings.importance_tokens:
-            token = self.layers * self.speeds.layer(form, True) + self.speeds.head()
-            token += 2 * self.sizes.correlations * settings.correlate_rows * self.flop
+            token = self.layers * (self.forward(form) + self.speeds.layer(form, True)) + self.speeds.head()
+            token += 2 * self.sizes.correlations * settings.correlate_rows * self.product_flop
             total += settings.importance_tokens * token / self.processes
         if settings.embedding_rounds or self.recipe.blocks.tokens:
             step, again = self.speeds.layer(Form.INTEGER, True), settings.tokens * self.forward(Form.INTEGER)

@@ -16,7 +16,7 @@ from tqdm import tqdm
 from lutllm_train.data.corpus import Corpus
 from lutllm_train.data.mixture import Mixture
 from lutllm_train.data.sampling import batches_of_parts, openings, parts_at_once, sample_parts
-from lutllm_train.data.tokens import Tokens, added_bos, end_of_text
+from lutllm_train.data.tokens import Tokens, added_bos, end_of_text, token_ids
 from lutllm_train.errors import LutllmError
 from lutllm_train.files import read_json, read_tensors, write_tensors
 from lutllm_train.hub import ADAPTER_CONFIG, ADAPTER_WEIGHTS, is_cache_first, model_file
@@ -25,6 +25,7 @@ from lutllm_train.model.checkpoint import load_config, load_model, load_tokenize
 from lutllm_train.model.config import LUTConfig
 from lutllm_train.model.forms import check_plan, form_under
 from lutllm_train.model.importer import import_config, import_model
+from lutllm_train.model.paging import pages
 from lutllm_train.model.source import Source
 from lutllm_train.pipeline.folder import FINGERPRINT, flatten
 from lutllm_train.pipeline.stages import check_order, check_target
@@ -113,6 +114,30 @@ class Inputs:
     def first_token(self) -> int | None:
         return token_to_pin(self.config, self.tokenizer)
 
+    @property
+    def _opening(self) -> int | None:
+        """An end of text, unless all texts start with a BOS. After its BOS, a chat model writes chats."""
+        return end_of_text(self.tokenizer) if added_bos(self.tokenizer) is None else None
+
+    @property
+    def _separators(self) -> tuple[int, int] | None:
+        """An end of text starts a sink. Where tables clip that, it spoils the fit of all tokens after it."""
+        recipe, end = self.recipe, end_of_text(self.tokenizer)
+        schemes = recipe.scheme.schemes(self.config.num_hidden_layers)
+        clips = any(name == "down" and own and not own.scales_tokens(name) for _, name, own in schemes)
+        pinned = recipe.pins or self.config.pinned_token_id is not None  # or else every text has such a sink
+        wanted = {
+            "auto": clips and pinned and recipe.loss == "distill",
+            "blank-line": True,
+            "end-of-text": False,
+        }
+        blank_line = token_ids("\n\n", self.tokenizer)
+        return (
+            (end, blank_line[-1])
+            if wanted[recipe.data.separator] and end is not None and blank_line
+            else None
+        )
+
     def check_weights(self) -> None:
         """Load each model once before any work, and say what it leaves unused."""
         for folder in filter(None, (self.model, self.start)):
@@ -126,9 +151,12 @@ class Inputs:
         """The token for `precondition` to pin."""
         return choose_pin(original, corpus, self.recipe, self.first_token, self.tokenizer)
 
-    def original(self, device: torch.device, dtype: torch.dtype, pinned: int | None = None) -> LUTForCausalLM:
+    def original(
+        self, device: torch.device, dtype: torch.dtype, scratch: Path, pinned: int | None = None
+    ) -> LUTForCausalLM:
         stock = load_model(self.model, dtype="auto", announce=False)
-        model = import_model(stock, self.recipe.scheme, dtype).to(device)
+        paged_to = scratch if pages(self.config, device) else None
+        model = import_model(stock, self.recipe.scheme, dtype, paged_to).to(device)
         if pinned is not None:
             pin_token(model, pinned)
         return model.requires_grad_(False)
@@ -174,10 +202,19 @@ class Inputs:
         sources = [tokens for tokens, _ in parts.values()]
         shares = [share * max(1 - data.sampled_share, 1e-9) for _, share in parts.values()]
         if self.sampling is not None:
-            sources.append(self._sampled(work / "sampled", original, accelerator, *self.sampling))
+            (plain, *chat), count, rows = self.sampling
+            starts = [plain if self._opening is None else [self._opening], *chat]
+            sources.append(self._sampled(work / "sampled", original, accelerator, starts, count, rows))
             shares.append(data.sampled_share or 1.0)
-        opening = self.first_token if self.first_token == end_of_text(self.tokenizer) else None
-        return Corpus(sources, shares, data, added_bos(self.tokenizer), list(parts) or [""], opening)
+        return Corpus(
+            sources,
+            shares,
+            data,
+            added_bos(self.tokenizer),
+            list(parts) or [""],
+            self._opening,
+            self._separators,
+        )
 
     @property
     def sampling(self) -> tuple[list[list[int]], int, int] | None:

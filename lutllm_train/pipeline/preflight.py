@@ -104,7 +104,8 @@ def preflight(inputs: Inputs, out: Path, budget: float | None = None) -> Outlook
         announce(inputs.recipe, budget, counts)
         notes = {"time_budget": {"seconds": budget, "asked": identity, "counts": counts}}
         inputs, identity = replace(inputs, recipe=changed(inputs.recipe, counts)), overlay(identity, counts)
-    needs = estimate(inputs.config, inputs.recipe, device, _processes())
+    sampled_rows = inputs.sampling[2] if inputs.sampling else 0
+    needs = estimate(inputs.config, inputs.recipe, device, _processes(), sampled_rows)
     folder.check(identity)
     folder.check_claim()
     check_disk(out, disk_bytes(needs, inputs.recipe))

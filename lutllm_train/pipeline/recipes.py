@@ -43,14 +43,25 @@ def bundled(name: str) -> Recipe:
     return changed(bundled(content.pop("base")) if "base" in content else Recipe(), content)
 
 
-def _for_this_machine(name: str) -> Recipe:
-    """Only `quick` depends on the machine, since only its time limit binds."""
+def _for_this_machine(name: str, large: bool = False) -> Recipe:
+    """Only `quick` depends on the machine and the model, since only its time limit binds."""
     if name == "quick":
         from lutllm_train.precision import default_device, matmul_dtype
 
-        if matmul_dtype("auto", default_device()).itemsize == 2:
-            return bundled("quick-bf16")
+        device = default_device()
+        name += "-large" * (large and device.type == "cpu")
+        name += "-bf16" * (matmul_dtype("auto", device).itemsize == 2)
     return bundled(name)
+
+
+def for_large_model(recipe: Recipe) -> Recipe:
+    """A recipe that came from `quick`. Each setting that still has its value takes a large model's."""
+    own, usual, large = (
+        each.to_dict() for each in (recipe, _for_this_machine("quick"), _for_this_machine("quick", True))
+    )
+    tables = ("data", "precondition", "calibration", "drop_qk_norm")
+    changes = {t: {key: large[t][key] for key in own[t] if own[t][key] == usual[t][key]} for t in tables}
+    return changed(recipe, changes)
 
 
 @dataclass(frozen=True)
@@ -62,12 +73,14 @@ class Request:
     """These hold whatever the target or a starting checkpoint would have made of the recipe."""
     chosen: dict[str, str] = field(default_factory=dict)
     """The settings that deserve a warning if nothing reads them: each one's key, and its user's spelling."""
+    from_quick: bool = False
+    """Then the recipe also depends on the model's size."""
 
 
 def load_recipe(source: str | Path) -> Request:
     """`source` is a bundled recipe's name, a TOML file or a run's folder."""
     if isinstance(source, str) and source in BUNDLED:
-        return Request(_for_this_machine(source))
+        return Request(_for_this_machine(source), from_quick=source == "quick")
     path, names = Path(os.path.expanduser(source)), ", ".join(BUNDLED)
     if not source or not path.exists():
         raise LutllmError(f"There is no recipe or file {str(source)!r}; give a TOML file or one of {names}.")
@@ -84,7 +97,7 @@ def load_recipe(source: str | Path) -> Request:
     # A printed recipe has no base and lists everything, so there only a value of the user's own is a choice.
     usual = [] if base else [flatten(bundled(name).to_dict()) for name in BUNDLED]
     chosen = [key for key, value in flatten(content).items() if all(value != each.get(key) for each in usual)]
-    return Request(recipe, (content,), {key: key for key in chosen})
+    return Request(recipe, (content,), {key: key for key in chosen}, base == "quick")
 
 
 def as_toml(recipe: Recipe) -> str:

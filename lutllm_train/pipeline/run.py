@@ -9,7 +9,7 @@ import time
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from datetime import timedelta
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import torch
@@ -24,6 +24,7 @@ from lutllm_train.hub import absolute_name, cache_first
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.checkpoint import load_config, load_model, save_checkpoint
 from lutllm_train.model.forms import adopt_plan
+from lutllm_train.model.paging import is_paged, page_out, pages
 from lutllm_train.pipeline.estimate import Sizes
 from lutllm_train.pipeline.folder import RunFolder, flatten
 from lutllm_train.pipeline.inputs import Inputs
@@ -114,7 +115,7 @@ def run(inputs: Inputs, out: Path, budget: float | None = None) -> RunFolder | N
 def _run_stages(inputs: Inputs, folder: RunFolder, done: list[str], accelerator: Accelerator) -> None:
     recipe, device = inputs.recipe, accelerator.device
     teacher = cache(
-        lambda pinned: inputs.original(device, matmul_dtype(recipe.machine.precision, device), pinned)
+        partial(inputs.original, device, matmul_dtype(recipe.machine.precision, device), folder.work)
     )
     corpus = inputs.corpus(folder.work, lambda: teacher(None), accelerator)
     pin = None
@@ -123,8 +124,10 @@ def _run_stages(inputs: Inputs, folder: RunFolder, done: list[str], accelerator:
     elif recipe.pins:
         (pin,) = broadcast_object_list([inputs.pin(teacher(None), corpus)])
     teacher.cache_clear()
-    readings = _original_readings(inputs, corpus, device, pin) if accelerator.is_main_process else {}
-    model = _starting_model(inputs, folder.checkpoint(done[-1]) if done else None, device)
+    readings = (
+        _original_readings(inputs, corpus, device, folder.work, pin) if accelerator.is_main_process else {}
+    )
+    model = _starting_model(inputs, folder.checkpoint(done[-1]) if done else None, device, folder.work)
 
     job = Job(
         recipe=recipe,
@@ -153,22 +156,27 @@ def _run_stages(inputs: Inputs, folder: RunFolder, done: list[str], accelerator:
         began = time.monotonic()
 
 
-def _starting_model(inputs: Inputs, finished: Path | None, device: torch.device) -> LUTForCausalLM:
+def _starting_model(
+    inputs: Inputs, finished: Path | None, device: torch.device, scratch: Path
+) -> LUTForCausalLM:
     if checkpoint := finished or inputs.start:
         model = load_model(checkpoint).to(device)
         assert isinstance(model, LUTForCausalLM)
         # Out of the file's mapping: BLAS rounds by alignment, and a resumed run must give the same bytes.
-        for parameter in model.parameters():
+        for block in model.blocks if pages(model.config, device) else ():
+            page_out(block, scratch)
+        paged = {each for block in filter(is_paged, model.blocks) for each in block.parameters()}
+        for parameter in set(model.parameters()) - paged:
             parameter.data = parameter.data.clone()
         adopt_plan(model, inputs.recipe.scheme)
     else:
-        model = inputs.original(device, torch.float32)
+        model = inputs.original(device, torch.float32, scratch)
     model.config.target = inputs.recipe.target
     return model.requires_grad_(False)
 
 
 def _original_readings(
-    inputs: Inputs, corpus: Corpus, device: torch.device, pin: int | None
+    inputs: Inputs, corpus: Corpus, device: torch.device, scratch: Path, pin: int | None
 ) -> dict[int | None, Reading]:
     """With and without the pinned token, as the stages need. Taken first, to hold one model at a time."""
     if not corpus.validation:
@@ -176,7 +184,9 @@ def _original_readings(
     pins = {pin} if inputs.recipe.pins else set()
     if not pins or inputs.recipe.stages[0] != "precondition":
         pins.add(inputs.config.pinned_token_id)
-    readings = {each: Reading.of(inputs.original(device, torch.float32, each), corpus) for each in pins}
+    readings = {
+        each: Reading.of(inputs.original(device, torch.float32, scratch, each), corpus) for each in pins
+    }
     head = next(iter(readings.values())).head_VH.cpu()  # one copy, and not on the GPU
     return {each: replace(reading, head_VH=head) for each, reading in readings.items()}
 

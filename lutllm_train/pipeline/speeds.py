@@ -29,7 +29,7 @@ from lutllm_train.pipeline.recipes import changed
 from lutllm_train.pipeline.stages import STAGES
 from lutllm_train.pipeline.stand_in import Alone, one_layer, random_job, random_model
 from lutllm_train.pipeline.timing import Limits, now, seconds
-from lutllm_train.precision import matmul_dtype
+from lutllm_train.precision import matmul_dtype, product
 from lutllm_train.scheme import PROJECTIONS, Form, ProjectionSpec, Scheme
 from lutllm_train.settings import Calibration, Recipe, TableTraining, Training
 from lutllm_train.training.losses import chunk_logits, head_loss
@@ -38,10 +38,6 @@ Method = TypeVar("Method", bound=Callable[..., float])
 
 SAMPLED_ROWS = 32  # in a timed step of sampling
 _FEW_WORDS = 64  # of a timed layer's model, so that its head costs nothing
-
-
-def _layer_weights(config: LUTConfig) -> int:
-    return sum(each.in_features * each.out_features for each in map(config.geometry, PROJECTIONS))
 
 
 def _once(method: Method) -> Method:
@@ -88,13 +84,18 @@ class Speeds:
         That goes by the weights. Some work grows more slowly, but a wide layer no longer fits the caches.
         """
         config = one_layer(self.config, min(self.config.hidden_size, most), _FEW_WORDS, self.recipe.pins)
-        return config, _layer_weights(self.config) / _layer_weights(config)
+        return config, self.config.layer_weights / config.layer_weights
 
     @_once
     def flop(self, dtype: torch.dtype) -> float:
         size = min(2 * self.config.hidden_size, self.limits.width)
         matrix = self._random(size, size).to(dtype)
         return seconds(lambda: matrix @ matrix, self.device, at_least=0.05) / (2 * size**3)
+
+    @_once
+    def product_flop(self) -> float:
+        matrix = self._random(*[min(2 * self.config.hidden_size, self.limits.width)] * 2)
+        return seconds(partial(product, matrix, matrix), self.device, at_least=0.05) / (2 * len(matrix) ** 3)
 
     @_once
     def eigh(self, size: int) -> float:
@@ -190,7 +191,9 @@ class Speeds:
         learn: Any = partial(learn_rotation, Readers(matrices, matrices), 2, 0.1, dtype=self.dtype)
         none, some = (self._seconds(partial(learn, steps, torch.Generator())) for steps in (0, 6))
         # The matmuls grow with the cube of the size, and all else with the square.
-        matmuls = size**3 * (24 * self.flop(self.dtype) + 7 * self.flop(torch.float32))
+        matmuls = size**3 * (
+            24 * self.flop(self.dtype) + 4 * self.product_flop() + 3 * self.flop(torch.float32)
+        )
         ratio = self.config.hidden_size / size
         return ratio**2 * ((some - none) / 6 + matmuls * (ratio - 1))
 
@@ -250,7 +253,7 @@ class Speeds:
         layer = self._few_channels(spec, self.limits.channels)
         rows, channels = layer.out_features, layer.in_features
         problem = self._random(rows, channels), self._positive_definite(channels)
-        solve = partial(admm, *problem, layer.codebooks, layer.indices, layer.geometry)
+        solve = partial(admm, *problem, layer.codebooks, layer.indices, layer.geometry, dtype=self.dtype)
         none, some = (self._seconds(partial(solve, iterations)) for iterations in (0, 4))
-        matmuls = 2 * channels**2 * (rows + channels) * self.flop(torch.float32)
+        matmuls = 2 * channels**2 * (rows + channels) * self.flop(self.dtype)
         return ((some - none) / 4 - matmuls) * spec.geometry.slices / layer.geometry.slices

@@ -20,7 +20,7 @@ def after_stages(inputs: Inputs, scratch: Path) -> tuple[LUTForCausalLM, Job]:
     """The recipe's stages in memory, with no checkpoints and no scores."""
     inputs.check_weights()
     accelerator = start_processes(inputs.recipe, scratch)
-    model = inputs.original(accelerator.device, torch.float32)
+    model = inputs.original(accelerator.device, torch.float32, scratch)
     corpus = inputs.corpus(scratch, lambda: model, accelerator)
     pin = inputs.pin(model, corpus)
     job = Job(recipe=inputs.recipe, corpus=corpus, device=accelerator.device, progress=scratch, pin=pin)

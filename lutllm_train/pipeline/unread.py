@@ -36,7 +36,8 @@ def unread(recipe: Recipe) -> list[str]:
         readers = _READERS.get(setting.key, _READERS.get(setting.table, recipe.stages))
         off = setting.table == "blocks" and setting.name != "tokens" and not recipe.blocks.tokens
         off |= setting.key == "precondition.pin_token" and not recipe.precondition.pin
-        off |= setting.key in ("calibration.annealing", "calibration.passes") and not runs_gptvq
+        off |= setting.key == "calibration.annealing" and lengths == {1}
+        off |= setting.key == "calibration.passes" and not runs_gptvq
         if off or not set(readers) & set(recipe.stages):
             keys.append(setting.key)
     return keys

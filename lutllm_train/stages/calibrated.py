@@ -24,6 +24,7 @@ from lutllm_train.layers.token_scale import with_tails
 from lutllm_train.model.activations import ACTIVATIONS
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.forms import thaw_tables
+from lutllm_train.precision import product
 from lutllm_train.scheme import Form
 from lutllm_train.training.job import Job
 
@@ -66,7 +67,8 @@ def tables(model: LUTForCausalLM, job: Job) -> None:
 @torch.no_grad()
 def fit(model: LUTForCausalLM, job: Job) -> None:
     """`kmeans`, `gptvq` and `tables` in one walk, each weight refitted to make up for earlier errors."""
-    settings, first_block = job.recipe.calibration, copy.deepcopy(model.blocks[0])
+    settings = job.recipe.calibration
+    first_block = copy.deepcopy(model.blocks[0]) if settings.embedding_rounds else None
     fisher = row_fisher(model, job) if settings.importance_tokens else {}
     with Walk(model, job, Form.INTEGER, with_reference=True) as walk:
         for block in walk.blocks():
@@ -79,7 +81,7 @@ def fit(model: LUTForCausalLM, job: Job) -> None:
                 importance_H = fisher[block.index, "down"].importance_M if fisher else None
                 tune_block(block, walk.activations, importance_H)
                 walk.save(block)
-            if block.index == 0 and settings.embedding_rounds:
+            if block.index == 0 and first_block is not None:
                 refit_embedding(walk.activations, first_block)
         if settings.refit_head and model.head_transform is not None:
             _refit_head(model.head_transform.weight, walk.activations)
@@ -115,7 +117,7 @@ def _moments(site: Site) -> Moments:
         moments.add(x_TD, weights_T, targets, site.job.dtype)
     moments.finish(site.job.all_reduce)
     if width and not writes:
-        moments.cross_MD = layer.weight @ moments.cross_MD
+        moments.cross_MD = product(layer.weight, moments.cross_MD)
         moments.target_sum_M = layer.weight @ moments.target_sum_M
     return moments
 
@@ -124,9 +126,8 @@ def _quantize(site: Site, moments: Moments, fisher: RowFisher | None = None) -> 
     layer, settings, writes = site.floats, site.job.recipe.calibration, site.name in WRITERS
     importance_M, correlation_MM = (fisher.importance_M, fisher.correlation_MM) if fisher else (None, None)
     gating = _gating(site, moments) if site.name == "up_gate" and site.activations.with_reference else None
-    return quantize_weight(
-        layer.weight, layer.bias, moments, settings, site.seed, importance_M, correlation_MM, writes, gating
-    )
+    problem = layer.weight, layer.bias, moments, settings, site.seed
+    return quantize_weight(*problem, importance_M, correlation_MM, writes, gating, site.job.dtype)
 
 
 def _gating(site: Site, moments: Moments) -> Gating:
@@ -152,7 +153,7 @@ def _refit_head(transform: Tensor, activations: Activations) -> None:
         real = activations.real(index)
         have = model.norm(activations.hidden(CONVERTED, index)[real])
         want = model.norm(activations.hidden(REFERENCE, index)[real])
-        hessian.addmm_(have.T, have)
-        cross.addmm_(want.T, have)
+        hessian += product(have.T, have)
+        cross += product(want.T, have)
     ridge = job.recipe.calibration.ridge_for(len(transform))
     transform.copy_(refit(transform, job.all_reduce(hessian), transform @ job.all_reduce(cross), ridge))

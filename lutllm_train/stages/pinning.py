@@ -18,6 +18,7 @@ from lutllm_train.data.tokens import end_of_text
 from lutllm_train.errors import LutllmError
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.config import LUTConfig
+from lutllm_train.model.paging import in_turn
 from lutllm_train.settings import Recipe
 
 logger = logging.getLogger(__name__)
@@ -104,7 +105,7 @@ def pin_token(model: LUTForCausalLM, token: int) -> None:
     """From now on the model reads every sequence as if `token` came before it."""
     hidden = model.embed_tokens.weight[token : token + 1].clone()
     positions = model.positions(torch.zeros(1, 1, dtype=torch.long, device=hidden.device), 1)
-    for block in model.blocks:
+    for block in in_turn(model.blocks):
         output = block(hidden, positions)
         block.pinned, hidden = nn.Parameter(hidden[0]), output
     model.pinned_output = nn.Parameter(hidden[0])

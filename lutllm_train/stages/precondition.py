@@ -6,11 +6,12 @@ from statistics import mode
 import torch
 from torch import Tensor
 
-from lutllm_train.calibration.statistics import READERS, Statistics
+from lutllm_train.calibration.statistics import READERS, Statistics, each_reader
 from lutllm_train.fitting.rotation import Readers, balancing, learn_rotation
 from lutllm_train.fitting.splitting import copies_for
 from lutllm_train.hardware.placement import spread
 from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.model.paging import in_turn
 from lutllm_train.model.transforms import (
     equalise,
     fold_norms,
@@ -20,6 +21,7 @@ from lutllm_train.model.transforms import (
     split_channels,
     transform_values,
 )
+from lutllm_train.precision import product
 from lutllm_train.scheme import ProjectionSpec, Scheme
 from lutllm_train.stages.pinning import pin_token
 from lutllm_train.training.job import Job
@@ -39,7 +41,7 @@ def precondition(model: LUTForCausalLM, job: Job) -> None:
     splitting = [settings.split and _has_narrow_tables(block.spec("down")) for block in model.blocks]
     if learning or any(splitting) or settings.balance or settings.pair:
         statistics.measure(settings.tokens)
-    for block in model.blocks:
+    for block in in_turn(model.blocks):
         power, saliency = statistics.feed_forward(block)
         if settings.balance:
             transform_values(block, job.broadcast(balancing(*statistics.values(block))))
@@ -54,11 +56,10 @@ def precondition(model: LUTForCausalLM, job: Job) -> None:
         rotation = job.broadcast(_by_writers(model, _learned_rotation(model, readers, job)))
         rotate(model, job.recipe.seed, rotation)
         # The search then measures a distance by what it costs.
-        sensitivities = zip(statistics.reader_sites, readers.sensitivity_RDD, strict=True)
-        for (layer, name), sensitivity_DD in sensitivities:
-            sensitivity_D = (sensitivity_DD @ rotation * rotation).sum(dim=0)
+        for (block, name), sensitivity_DD in zip(each_reader(model), readers.sensitivity_RDD, strict=True):
+            sensitivity_D = (product(sensitivity_DD, rotation) * rotation).sum(dim=0)
             factors_D = ((sensitivity_D / sensitivity_D.mean()).nan_to_num(1.0) + 0.01).sqrt()
-            scale_inputs(model.blocks[layer], name, factors_D)
+            scale_inputs(block, name, factors_D)
     elif settings.rotate:
         rotate(model, job.recipe.seed)
 
@@ -88,7 +89,8 @@ def _by_writers(model: LUTForCausalLM, rotation: Tensor) -> Tensor:
     """Sort the slices by the size of their rows in `down`. Like rows then share a codebook, and a short
     last group, whose codebooks fit best, gets the largest."""
     length = _stream_scheme(model).vector_length
-    powers = [(rotation.T @ block.get_parameter("down.weight")).square().sum(dim=1) for block in model.blocks]
+    weights = (block.get_parameter("down.weight") for block in in_turn(model.blocks))
+    powers = [product(rotation.T, weight).square().sum(dim=1) for weight in weights]
     power_D = torch.stack([(power / power.sum()).nan_to_num(0) for power in powers]).sum(dim=0)
     order = torch.arange(len(rotation), device=rotation.device)
     slices = order.unfold(0, length, length)

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from lutllm_train.data.corpus import Batch, Row, row_tokens
 from lutllm_train.errors import LutllmError
 from lutllm_train.model.causal_lm import LUTForCausalLM
+from lutllm_train.model.paging import page_in
 from lutllm_train.model.reserved import clear_reserved
 from lutllm_train.scheme import Form
 from lutllm_train.settings import Training
@@ -73,6 +74,7 @@ def train(
     if not steps or not named_rates:
         return
     assert job.accelerator
+    page_in(model.blocks)
     for name, parameter in model.named_parameters():
         parameter.requires_grad_(name in named_rates)
     if machine.gradient_checkpointing:

@@ -1,0 +1,111 @@
+"""What lets a CPU convert a large model: layers on disk, its own `quick`, and errors shown as they arise."""
+
+import logging
+import re
+
+import psutil
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from lutllm_train import LutllmError
+from lutllm_train.cli.options import with_settings
+from lutllm_train.model import paging
+from lutllm_train.model.checkpoint import load_model
+from lutllm_train.model.importer import import_config, import_model
+from lutllm_train.pipeline import plan
+from lutllm_train.pipeline.estimate import estimate
+from lutllm_train.pipeline.recipes import bundled, load_recipe
+from lutllm_train.stages import calibrated
+from tests.tiny import tiny_model
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stages", ["precondition,fit", "precondition,finetune,fit"])
+def test_paging_changes_no_byte_and_resumes_from_its_shards(convert, tmp_path, monkeypatch, stages):
+    whole, paged = tmp_path / "whole", tmp_path / "paged"
+    convert(whole, f"--stages={stages}")
+    monkeypatch.setattr(paging, "PAGED_WEIGHTS", 0)
+    with monkeypatch.context() as patch, pytest.raises(TypeError):
+        patch.setattr("lutllm_train.calibration.walk.Walk.save", None)
+        convert(paged, f"--stages={stages}")
+    convert(paged, f"--stages={stages}")
+    assert len(list((paged / "stages/precondition").glob("model-*.safetensors"))) == 3
+    dense = (load_model(each / "stages/precondition").state_dict() for each in (whole, paged))
+    torch.testing.assert_close(*dense, atol=0, rtol=0)
+    integer = (load_file(each / "model.safetensors") for each in (whole, paged))
+    torch.testing.assert_close(*integer, atol=0, rtol=0)
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="reads Linux's memory maps")
+@torch.no_grad()
+def test_a_pass_holds_one_paged_layer_at_a_time(tmp_path):
+    stock = tiny_model(num_hidden_layers=8, intermediate_size=1024)
+    model, held = import_model(stock, paged_to=tmp_path), []
+
+    def resident(*_):
+        held.append(sum(each.rss for each in psutil.Process().memory_maps() if str(tmp_path) in each.path))
+
+    for block in model.blocks:
+        block.register_forward_hook(resident)
+    ids = torch.arange(9)[None]
+    torch.testing.assert_close(model(ids).logits, stock(ids).logits, atol=1e-4, rtol=1e-4)
+    assert held == pytest.approx([4 * model.config.layer_weights] * 8, rel=0.1)
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_estimate_of_a_fit_does_not_grow_with_the_layers():
+    def memory(layers):
+        config = import_config(tiny_model().config)
+        config.update({"hidden_size": 2048, "intermediate_size": 8192, "num_hidden_layers": layers})
+        return estimate(config, bundled("quick-large"), torch.device("cpu"))[-1].memory_bytes
+
+    assert memory(8) == pytest.approx(memory(2), rel=0.01)
+
+
+@pytest.mark.parametrize(("dtype", "name"), [(torch.float32, ""), (torch.bfloat16, "-bf16")])
+def test_quick_follows_a_large_model_but_for_what_its_user_says(
+    tiny_folder, tmp_path, monkeypatch, dtype, name
+):
+    monkeypatch.setattr("lutllm_train.precision.matmul_dtype", lambda precision, device: dtype)
+    monkeypatch.setattr("lutllm_train.precision.default_device", lambda: torch.device("cpu"))
+
+    def planned(recipe, **flags):
+        return plan.plan_run(str(tiny_folder), None, with_settings(load_recipe(recipe), flags)).recipe
+
+    assert planned("quick") == bundled(f"quick{name}")
+    monkeypatch.setattr(plan, "LARGE_WEIGHTS", 0)
+    (tmp_path / "mine.toml").write_text('base = "quick"')
+    assert planned("quick") == planned(tmp_path / "mine.toml") == bundled(f"quick-large{name}")
+    assert planned("best") == bundled("best")
+    usual = bundled("quick").calibration.admm_iterations
+    assert planned("quick", calibration_admm_iterations=usual).calibration.admm_iterations == usual
+
+
+@pytest.mark.slow
+def test_a_large_run_that_began_with_the_small_models_recipe_goes_on(convert, tmp_path, monkeypatch):
+    scores = convert(tmp_path, "--stages=kmeans")
+    monkeypatch.setattr(plan, "LARGE_WEIGHTS", 0)
+    assert convert(tmp_path, "--stages=kmeans") == scores
+    with pytest.raises(LutllmError, match="holds another run"):
+        convert(tmp_path, "--stages=kmeans", "--seed=1")
+
+
+@pytest.mark.slow
+def test_each_layer_shows_its_error_and_a_lost_model_is_flagged_at_once(
+    convert, tmp_path, monkeypatch, caplog
+):
+    def errors(out):
+        caplog.clear()
+        with caplog.at_level(logging.INFO, "lutllm_train"):
+            convert(tmp_path / out, "--stages=fit")
+        return list(map(float, re.findall(r"fit, layer \d: held-out error ([\d.]+)%", caplog.text)))
+
+    good = errors("good")
+    assert len(good) == 2 and 0 < min(good) <= max(good) < 50 and "lost the model" not in caplog.text
+    rounding = calibrated.round_tables
+    monkeypatch.setattr(
+        calibrated, "round_tables", lambda layer, *rest: (rounding(layer, *rest), layer.scale.neg_())
+    )
+    assert errors("lost")[0] > 80
+    assert re.findall(r"layer (\d) has lost the model", caplog.text) == ["0"]

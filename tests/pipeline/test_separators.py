@@ -1,0 +1,49 @@
+"""What stands between the texts of a run, and before those that its model writes."""
+
+import json
+from dataclasses import replace
+
+import pytest
+
+from lutllm_train.model.importer import import_model
+from lutllm_train.pipeline.inputs import Inputs
+from lutllm_train.pipeline.recipes import bundled, changed
+from lutllm_train.pipeline.stand_in import Alone
+from tests.tiny import END, tiny_model, tiny_tokenizer
+
+
+@pytest.mark.parametrize(
+    ("recipe", "changes", "separator"),
+    [
+        ("quick", {}, "\n"),
+        ("quick", {"scheme": {"base": "accurate"}}, END),
+        ("quick", {"scheme": {"base": "accurate"}, "data": {"separator": "blank-line"}}, "\n"),
+        ("quick", {"data": {"separator": "end-of-text"}}, END),
+        ("quick", {"loss": "both"}, END),
+        ("paper", {}, END),
+    ],
+)
+def test_no_text_ends_in_a_sink_that_the_tables_would_clip(tiny_folder, tmp_path, recipe, changes, separator):
+    tokenizer, file = tiny_tokenizer(), tmp_path / "texts.jsonl"
+    file.write_text((json.dumps({"text": "one"}) + "\n") * 200)
+    data = {"source": str(file), "sampled_tokens": 0, "window": 32, "long_share": 0.0}
+    inputs = Inputs.checked(str(tiny_folder), None, changed(bundled(recipe), changes, {"data": data}))
+    corpus = inputs.corpus(tmp_path, None, Alone())
+    for batches, wanted in ((corpus.plan(32, 32, "seed"), separator), (corpus.validation, END)):
+        assert f"one{wanted}one{wanted}" in tokenizer.decode(corpus.collate(batches[0], 0, "cpu").ids[-1])
+
+
+def test_a_chat_models_plain_samples_do_not_open_as_a_turn_does(tiny_folder, tmp_path):
+    tokenizer = tiny_tokenizer()
+    tokenizer.bos_token = "["  # as in SmolLM2's Instruct models, where the BOS begins each turn
+    few = {
+        "data": {"sampled_tokens": 64, "sampled_length": 16, "validation_tokens": 0},
+        "calibration": {"tokens": 64},
+    }
+    inputs = replace(
+        Inputs.checked(str(tiny_folder), None, changed(bundled("quick"), few)), tokenizer=tokenizer
+    )
+    assert tokenizer.decode([inputs.first_token]) == "["
+    corpus = inputs.corpus(tmp_path, lambda: import_model(tiny_model()), Alone())
+    plain, chat = map(tokenizer.decode, corpus.sources[0].ids.reshape(-1, 16)[:2].tolist())
+    assert plain.startswith(END) and chat.startswith("[user] ")
