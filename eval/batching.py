@@ -1,10 +1,14 @@
-"""lm-eval's `auto` batch size, on a CPU too."""
+"""How lm-eval's requests are batched: its `auto` size on a CPU too, and options that share a context."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 import psutil
 from lm_eval.models.huggingface import HFLM
+from tqdm import tqdm
+
+from lutllm_train.eval.shared_context import Answer, score_options
 
 FLOAT = 4
 MEMORY_SHARE = 0.25  # of what is free
@@ -32,3 +36,31 @@ class AutoBatchLM(HFLM):
         # lm-eval divides by zero where auto:N has fewer than N requests.
         self.batch_schedule: float = min(self.batch_schedule, len(n_reordered_requests))
         return super()._batch_scheduler(pos, n_reordered_requests)
+
+    def _loglikelihood_tokens(self, requests: list[Any], *args: Any, **kwargs: Any) -> list[Answer]:
+        """A request is its texts, its context's ids and its option's. What shares nothing is lm-eval's."""
+        askers: dict[tuple[int, ...], list[int]] = defaultdict(list)
+        for index, (_, context, option) in enumerate(requests):
+            if len(context) > 1 and option and len(context) + len(option) <= self.max_length:
+                askers[tuple(context)].append(index)
+        # lm-eval itself shares options of one token, and finds the `auto` size with its own kind of batch.
+        shared = [
+            context
+            for context, own in sorted(askers.items(), key=lambda item: -len(item[0]))
+            if len(own) > 1
+            and any(len(requests[index][2]) > 1 for index in own)
+            and self.batch_size != "auto"
+        ]
+        answers: dict[int, Answer] = {}
+        size = self.batch_size if shared else 1
+        for first in tqdm(range(0, len(shared), size), "Scoring options", disable=not shared):
+            contexts = shared[first : first + size]
+            owners = {index: place for place, context in enumerate(contexts) for index in askers[context]}
+            options = [(place, requests[index][2]) for index, place in owners.items()]
+            answers |= zip(
+                owners, score_options(self.model, list(map(list, contexts)), options, size), strict=True
+            )
+        if rest := [index for index in range(len(requests)) if index not in answers]:
+            scored = super()._loglikelihood_tokens([requests[index] for index in rest], *args, **kwargs)
+            answers |= zip(rest, scored, strict=True)
+        return [answers[index] for index in range(len(requests))]
