@@ -1,12 +1,14 @@
-"""Tokens per second of greedy generation: a converted model against its original in bf16 and in FP32.
+"""Tokens per second of generating and scoring: a converted model against its original, and llama.cpp.
 
-    python benchmarks/generate.py DIR [--baseline MODEL] [--prompt-tokens N] [--new-tokens N] [--json]
+    python -m benchmarks.generate DIR [--llama-cpp FOLDER]
 
 A GPU is used if present.
 """
 
 import json
 import time
+from collections import defaultdict
+from pathlib import Path
 
 import click
 import torch
@@ -14,7 +16,10 @@ from rich.console import Console
 from rich.table import Table
 from transformers import PreTrainedModel
 
+from benchmarks import llama_cpp
+from lutllm_train.cli.main import run
 from lutllm_train.errors import LutllmError
+from lutllm_train.eval.perplexity import score_windows
 from lutllm_train.model.checkpoint import load_model
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -35,37 +40,55 @@ def seconds(model: PreTrainedModel, prompt: torch.Tensor, new_tokens: int) -> fl
 @click.option("--baseline", help="Default: the model that DIR was converted from.")
 @click.option("--prompt-tokens", type=click.IntRange(1), default=32, show_default=True)
 @click.option("--new-tokens", type=click.IntRange(1), default=32, show_default=True)
+@click.option("--score-tokens", type=click.IntRange(1), default=512, show_default=True)
+@click.option("--llama-cpp", "llama_folder", type=Path, help="A folder for its files, with random weights.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def main(folder: str, baseline: str | None, prompt_tokens: int, new_tokens: int, as_json: bool) -> None:
-    try:
-        models = {"converted": load_model(folder)}
-        baseline = baseline or getattr(models["converted"].config, "source", None)
-        if not baseline:
-            raise LutllmError(f"{folder} does not name its original; give --baseline.")
-        for dtype in ("bfloat16", "float32"):
-            models[f"original, {dtype}"] = load_model(baseline, dtype=getattr(torch, dtype))
-    except LutllmError as error:
-        raise click.ClickException(str(error)) from error
+def main(
+    folder: str,
+    baseline: str | None,
+    prompt_tokens: int,
+    new_tokens: int,
+    score_tokens: int,
+    llama_folder: Path | None,
+    as_json: bool,
+) -> None:
+    models = {"converted": load_model(folder)}
+    config = models["converted"].config
+    if not (baseline := baseline or getattr(config, "source", None)):
+        raise LutllmError(f"{folder} does not name its original; give --baseline.")
+    for dtype in ("bfloat16", "float32"):
+        models[f"original, {dtype}"] = load_model(baseline, dtype=getattr(torch, dtype))
     torch.manual_seed(0)
-    prompt = torch.randint(models["converted"].config.vocab_size, (1, prompt_tokens), device=DEVICE)
+    prompt = torch.randint(config.vocab_size, (1, prompt_tokens), device=DEVICE)
+    window = torch.randint(config.vocab_size, (1, score_tokens + 1))
+    files = llama_cpp.quantised(config, llama_folder) if llama_folder else {}
 
-    # The models take turns and keep their best times. The first token's time is the prompt's.
-    first, whole = (dict.fromkeys(models, float("inf")) for _ in range(2))
-    for _ in range(ROUNDS):
+    # They take turns, and keep their best figures.
+    speeds: dict[str, dict[str, float]] = defaultdict(dict)
+
+    def keep(name: str, figures: dict[str, float]) -> None:
+        speeds[name] |= {key: max(value, speeds[name].get(key, 0.0)) for key, value in figures.items()}
+
+    for number in range(ROUNDS):
         for name, model in models.items():
-            first[name] = min(first[name], seconds(model.to(DEVICE), prompt, 1))
-            whole[name] = min(whole[name], seconds(model, prompt, 1 + new_tokens))
-    speeds = {
-        name: {"prefill": prompt_tokens / first[name], "decode": new_tokens / (whole[name] - first[name])}
-        for name in models
-    }
-    table = Table("Model", "Prefill, tokens/s", "Decode, tokens/s")
+            # The first token's time is the prompt's, and the first call's includes compiling.
+            first = min(seconds(model.to(DEVICE), prompt, 1) for _ in range(2))
+            whole = seconds(model, prompt, 1 + new_tokens)
+            keep(name, {"prefill": prompt_tokens / first, "decode": new_tokens / (whole - first)})
+            if number:
+                start = time.perf_counter()
+                score_windows(model, window)
+                keep(name, {"scoring": score_tokens / (time.perf_counter() - start)})
+        for kind, path in files.items():
+            threads = torch.get_num_threads()
+            keep(f"llama.cpp, {kind}", llama_cpp.tokens_per_second(path, threads, prompt_tokens, new_tokens))
+    table = Table("Model", "Prefill", "Decode", "Scoring", title="Tokens a second")
     for name, speed in speeds.items():
-        table.add_row(name, f"{speed['prefill']:.1f}", f"{speed['decode']:.1f}")
+        table.add_row(name, *(f"{value:.1f}" for value in speed.values()))
     Console(stderr=as_json).print(table)
     if as_json:
         click.echo(json.dumps({"tokens_per_second": speeds}))
 
 
 if __name__ == "__main__":
-    main()
+    run(main)

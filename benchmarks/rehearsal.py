@@ -3,6 +3,7 @@
 python -m benchmarks.rehearsal whole DIR     # all 28 layers to an export; needs 30 GB of disk
 python -m benchmarks.rehearsal training DIR  # two layers through every training stage
 python -m benchmarks.rehearsal tokens DIR    # calibration memory at ten times the tokens, in a narrow model
+python -m benchmarks.rehearsal layers DIR    # memory with 2 layers and with 8, at half the width
 
 The token counts are tiny, so the times are those of the work that does not depend on them.
 """
@@ -94,8 +95,20 @@ def tokens(folder: Path) -> None:
         convert(model, folder / f"tokens_{count}", *flags)
 
 
+def layers(folder: Path) -> None:
+    for count in (2, 8):
+        model = random_model(
+            folder / f"model_{count}",
+            num_hidden_layers=count,
+            hidden_size=1024,
+            intermediate_size=3072,
+            vocab_size=257,
+        )
+        convert(model, folder / f"layers_{count}", "--recipe=quick-large")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (whole, training, tokens)}
+    parts = {part.__name__: part for part in (whole, training, tokens, layers)}
     if len(sys.argv) != 3 or sys.argv[1] not in parts:
         sys.exit(__doc__)
     parts[sys.argv[1]](Path(sys.argv[2]))

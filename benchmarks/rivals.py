@@ -1,4 +1,4 @@
-"""Two ways to make a model small that need no tables, simulated in FP32, and their time on the same ports."""
+"""Two ways to make a model small without tables, simulated in float, and their time on the same ports."""
 
 from math import ceil
 from pathlib import Path
@@ -20,10 +20,11 @@ from lutllm_train.scheme import PROJECTIONS, Form
 GROUP = 64  # weights that share a scale and a zero point, of 16 bits together
 
 
-class W4A8Linear(nn.Linear):
-    def forward(self, x):
-        step = x.abs().amax(dim=-1, keepdim=True).clamp(min=1e-12) / 127
-        return super().forward((x / step).round() * step)
+def a8(layer, inputs):
+    """A hook that rounds each token's input to 8 bits."""
+    x = inputs[0].float()
+    step = x.abs().amax(dim=-1, keepdim=True).clamp(min=1e-12) / 127
+    return ((x / step).round() * step).to(inputs[0].dtype)
 
 
 def gptq(weight_MD, hessian_DD):
@@ -37,36 +38,48 @@ def gptq(weight_MD, hessian_DD):
     def rounded(values, step, zero):
         return (((values / step).round() + zero).clamp(0, 15) - zero) * step
 
-    best = (rounded(groups_MGK, step, zero) - groups_MGK).square().sum(dim=3, keepdim=True).argmin(dim=0)
+    losses = [
+        (rounded(groups_MGK, *grid) - groups_MGK).square().sum(2, True)
+        for grid in zip(step, zero, strict=True)
+    ]
+    best = torch.stack(losses).argmin(dim=0)
     step_MG, zero_MG = (each.take_along_dim(best[None], dim=0)[0, ..., 0] for each in (step, zero))
 
     order = hessian_DD.diagonal().argsort(descending=True)
-    _, factor = damped(hessian_DD[order][:, order], 0.01)
-    upper = torch.linalg.cholesky(torch.cholesky_inverse(factor), upper=True)
-    columns = weight_MD.T[order].clone()
-    for i, group in enumerate(order // GROUP):
-        quantized = rounded(columns[i], step_MG[:, group], zero_MG[:, group])
-        columns[i + 1 :].addr_(upper[i, i + 1 :], (quantized - columns[i]) / upper[i, i])
-        columns[i] = quantized
-    return columns[order.argsort()].T
+    backwards = order.flip(0)
+    upper = damped(hessian_DD[backwards][:, backwards], 0.01)[1].flip(0, 1)  # H = upper @ upper.T
+    upper = upper / upper.diagonal()
+    columns, step_GM, zero_GM = weight_MD.T[order], step_MG.T.contiguous(), zero_MG.T.contiguous()
+    errors = torch.zeros_like(columns)
+    for first in range(0, len(order), 128):
+        block = slice(first, first + 128)
+        targets = columns[block] + upper[:first, block].T @ errors[:first]
+        for i, group in enumerate(order[block] // GROUP, first):
+            target = targets[i - first] + upper[first:i, i] @ errors[first:i]
+            errors[i] = columns[i] - rounded(target, step_GM[group], zero_GM[group])
+    return (columns - errors)[order.argsort()].T
 
 
 @torch.no_grad()
-def w4a8(original, data):
-    """After a random rotation and with a pinned token, on the tokens that `quick` calibrates on."""
+def w4a8(original, data, recipe="quick"):
+    """After a random rotation and with a pinned token, on the tokens that the recipe calibrates on."""
     off = dict.fromkeys(("balance", "equalise", "pair"), False) | {"rotation_steps": 0}
     changes = {"stages": ["precondition"], "data": {"source": data}, "precondition": off}
-    inputs = Inputs.checked(original, None, changed(bundled("quick"), changes))
+    if recipe != "quick":  # a large model takes long to write text
+        changes["data"]["sampled_tokens"] = 0
+    inputs = Inputs.checked(original, None, changed(bundled(recipe), changes))
     with TemporaryDirectory() as folder:
         model, job = after_stages(inputs, Path(folder))
         with Walk(model, job, Form.DENSE) as walk:
             for site in walk:
-                batches = (site.activations.inputs(index, site.name) for index in site.activations.indices)
-                hessian_DD = sum(x.float().T * weights @ x.float() for x, weights in batches)
-                dense = site.floats
-                layer = W4A8Linear(dense.in_features, dense.out_features, dense.bias is not None)
-                layer.load_state_dict(dense.state_dict() | {"weight": gptq(dense.weight, hessian_DD)})
-                site.replace(layer)
+                layer = site.floats
+                hessian_DD = torch.zeros(layer.in_features, layer.in_features)
+                for index in site.activations.indices:
+                    x_TD, weights_T = site.activations.inputs(index, site.name)
+                    x_TD = (x_TD * weights_T.sqrt()[:, None]).to(job.dtype)
+                    hessian_DD += x_TD.T @ x_TD
+                layer.weight.copy_(gptq(layer.weight, hessian_DD))
+                layer.register_forward_pre_hook(a8)
     return model
 
 
