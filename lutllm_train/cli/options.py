@@ -58,7 +58,7 @@ class RecipeCommand(click.Command):
                 metavar="NAME|FILE.toml",
                 default=recipe,
                 show_default=True,
-                help="quick, best, paper or a file: see `lutllm recipe`. The flags below change it.",
+                help="quick, best, two-stage, paper or a file: see `lutllm recipe`. Flags change it.",
             ),
             click.Option(
                 ["--scheme"],

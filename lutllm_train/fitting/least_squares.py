@@ -6,12 +6,16 @@ from torch import Tensor
 from lutllm_train.fitting.gptvq import damped
 
 
-def weights_from_tables(tables_PAM: Tensor, centroids_PAV: Tensor, prior_PVM: Tensor) -> Tensor:
+def weights_from_tables(
+    tables_PAM: Tensor, centroids_PAV: Tensor, prior_PVM: Tensor, step: Tensor | float = torch.inf
+) -> Tensor:
     """The weights [P, V, M] whose dot products with the centroids come closest to the tables.
 
-    Along a direction that a slice's centroids do not span, the tables say nothing and `prior` stands.
+    `prior` stands where the tables say nothing: along a direction that a slice's centroids do not span, and
+    for an entry that is over a `step` from its own, and so was clipped.
     """
-    return prior_PVM + torch.linalg.pinv(centroids_PAV, rtol=1e-4) @ (tables_PAM - centroids_PAV @ prior_PVM)
+    gaps_PAM = tables_PAM - centroids_PAV @ prior_PVM
+    return prior_PVM + torch.linalg.pinv(centroids_PAV, rtol=1e-4) @ gaps_PAM.where(gaps_PAM.abs() <= step, 0)
 
 
 def refit(prior_MD: Tensor, hessian_DD: Tensor, cross_MD: Tensor, ridge: Tensor | float) -> Tensor:

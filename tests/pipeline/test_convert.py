@@ -98,6 +98,12 @@ def test_the_corrected_fit_and_tuning_beat_the_papers_recipe(convert, paper, tmp
     assert scores["tune"]["kl"] < scores["fit"]["kl"] < paper[1]["tables"]["kl"]
 
 
+def test_the_two_stage_recipe_has_the_papers_stages_and_beats_its_recipe(convert, paper, tmp_path):
+    scores = convert(tmp_path, "--recipe", "two-stage", "--calibration-embedding-rounds", 1)
+    assert list(scores)[1:6] == list(paper[1])[:5]
+    assert scores["tune"]["kl"] < paper[1]["tables"]["kl"]
+
+
 def test_the_refitted_embedding_helps_the_first_layer_on_words_that_the_text_lacks(convert, tmp_path):
     convert(tmp_path, "--table-bits", 4, "--calibration-embedding-rounds", 8)
     converted, original = load_model(tmp_path), load_model(tmp_path / "stages/precondition")
