@@ -4,7 +4,7 @@
 
 A NAME is a run's folder, `original` or `W4A8`. Each score goes to the folder SCORES, and is not taken again,
 so several processes can share the work. The table has all that is there. Tables are scored in FP32. The
-original and W4A8 run in bf16, the original's own type, since FP32 would take a CPU several times as long.
+original and W4A8 run in bf16, the original's own type, where the CPU has instructions for it.
 """
 
 import pickle
@@ -24,17 +24,19 @@ from lutllm_train.eval.perplexity import broad_ratio, score_windows, text_window
 from lutllm_train.eval.retention import kept
 from lutllm_train.eval.tasks import load_benchmarks
 from lutllm_train.model.checkpoint import load_model, load_tokenizer
+from lutllm_train.precision import matmul_dtype
 from lutllm_train.reports.scores import figure, mean_estimate
 
 
 def load(name, original, data):
+    dtype = matmul_dtype("auto", torch.device("cpu"))
     if name == "original":
-        return load_model(original, dtype=torch.bfloat16)
+        return load_model(original, dtype=dtype)
     if name != "W4A8":
         return load_for_scoring(name)
     model = rivals.w4a8(original, data, "quick-large")
     for parameter in model.parameters():  # and not RoPE's frequencies
-        parameter.data = parameter.data.bfloat16()
+        parameter.data = parameter.data.to(dtype)
     return model
 
 

@@ -95,7 +95,7 @@ def _choose(variances_PKC: Tensor, means_PKC: Tensor, columns_PM: Tensor, wanted
             chosen_PK1[p] = costs_KC.argmin(dim=1, keepdim=True)
             change_K1 = changes_KC.gather(1, chosen_PK1[p])
             current_PK1[p] += change_K1
-            excess_M += change_K1[columns_M, 0]
+            excess_M += change_K1[:, 0].index_select(0, columns_M)
     return chosen_PK1
 
 
