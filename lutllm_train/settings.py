@@ -52,6 +52,9 @@ class Data(Checked):
     )
     sampled_length: int = setting(128, "Tokens in each of those samples.", low=4, high=SEQUENCE_TOKENS)
     sampled_share: float = setting(0.3, "Their share of the batches when there is a source too.", high=1)
+    repeat_share: float = setting(
+        0.0, "Share of the tokens in sequences of repeated spans and random words, when distilling.", high=1
+    )
     window: int = setting(256, "Tokens in an ordinary sequence.", low=4, high=SEQUENCE_TOKENS)
     long_window: int = setting(
         2048,

@@ -30,7 +30,7 @@ CORRELATED = ("qkv", "o", "down")  # the gradients of up's and gate's rows are n
 
 def observe_gradients(model: LUTForCausalLM, job: Job, tokens: int, observe: Observer) -> None:
     """Call `observe` for each projection on each of this process's batches, with FP32 rows of real tokens."""
-    plan = job.corpus.plan(tokens, BATCH_TOKENS, f"{job.recipe.seed}/{job.stage}/gradients", long=False)
+    plan = job.plan(tokens, BATCH_TOKENS, "/gradients", long=False)
     for index in range(len(plan))[job.rank :: job.processes]:
         batch = job.batch(plan[index], model)
         _backward(model, job, batch, torch.Generator().manual_seed(job.recipe.seed + index), observe)

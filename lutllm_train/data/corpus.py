@@ -10,11 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lutllm_train.data.repeats import with_repeats
 from lutllm_train.data.tokens import TEXT, Span, Tokens
 from lutllm_train.errors import LutllmError
 from lutllm_train.settings import Data
 
 Row = tuple[int, Span]  # which source, and where in it
+_REPEATED = TEXT - 1  # as a row's `labels_from`: it is read with repeats
 _POOL_BATCHES = 16  # sequences are sorted by length within this many batches, to save padding
 
 
@@ -56,12 +58,14 @@ class Corpus:
         names: Sequence[str] = ("",),
         opening: int | None = None,
         separators: tuple[int, int] | None = None,
+        words: np.ndarray | None = None,
     ) -> None:
         """`opening` is an end of text that starts the sampled rows. A pinned token takes its place.
 
         In running text that is not held out, the second of `separators` stands for the first.
+        Rows with repeats draw on the ids in `words`; without them there are no such rows.
         """
-        self.opening, self.separators = opening, separators
+        self.opening, self.separators, self.words = opening, separators, words
         self.sources, self.shares, self.settings, self.bos, self.names = sources, shares, settings, bos, names
         if (total := sum(len(source.ids) for source in sources[: len(names)])) < 16:
             raise LutllmError(f"The data has only {total} tokens; give a few thousand at the least.")
@@ -76,20 +80,27 @@ class Corpus:
                 raise LutllmError("The data has too few documents to hold some out; give more of them.")
         self.validation, self._held_out = self._batches(rows, 1024), set(rows)
 
-    def plan(self, tokens: int, batch_tokens: int, seed: str, long: bool = True) -> list[list[Row]]:
+    def plan(
+        self, tokens: int, batch_tokens: int, seed: str, long: bool = True, repeats: bool = False
+    ) -> list[list[Row]]:
         """Shuffled batches of at most `batch_tokens` (or one longer sequence), until they hold `tokens`."""
         draw = random.Random(seed)
         streams = [
             self._epochs(spans, random.Random(f"{seed}/{i}"), long) for i, spans in enumerate(self._spans)
         ]
         taken = [0] * len(streams)
+        repeat_share, owed = self.settings.repeat_share * (repeats and self.words is not None), 0.0
         batches: list[list[Row]] = []
         while sum(taken) < tokens:
             pool, goal = [], min(tokens, sum(taken) + _POOL_BATCHES * batch_tokens)
             while sum(taken) < goal:
                 source = min(range(len(streams)), key=lambda i: (taken[i] + 1) / self.shares[i])
-                pool.append((source, next(streams[source])))
-                taken[source] += row_tokens(pool[-1:])
+                span = next(streams[source])
+                taken[source] += (length := span.end - span.start)
+                owed += repeat_share * length
+                if length <= min(2 * owed, self.settings.window):
+                    span, owed = span._replace(labels_from=_REPEATED), owed - length
+                pool.append((source, span))
             draw.shuffle(pool)
             pooled = self._batches(pool, batch_tokens)
             batches += draw.sample(pooled, len(pooled))
@@ -101,8 +112,10 @@ class Corpus:
         for source, span in rows:
             ids = np.array(self.sources[source].ids[span.start : span.end], dtype=np.int64)
             labelled = np.arange(span.start, span.end) >= span.labels_from
-            if self.separators and span.labels_from == TEXT and (source, span) not in self._held_out:
+            if self.separators and span.labels_from <= TEXT and (source, span) not in self._held_out:
                 ids[ids == self.separators[0]] = self.separators[1]
+            if span.labels_from == _REPEATED and self.words is not None:
+                ids = with_repeats(ids, self.words, random.Random(f"{source}/{span.start}"))
             if pinned is not None and ids[0] in (pinned, self.opening):
                 ids, labelled = ids[1:], labelled[1:]
             elif pinned is None and self.bos not in (None, ids[0]):

@@ -55,6 +55,11 @@ def end_of_text(tokenizer: PreTrainedTokenizerBase) -> int | None:
     return next((added[name] for name in SEPARATORS if name in added), tokenizer.eos_token_id)
 
 
+def ordinary_ids(tokenizer: PreTrainedTokenizerBase) -> np.ndarray:
+    """All but the added tokens, which mark turns and ends."""
+    return np.setdiff1d(np.arange(len(tokenizer)), list(tokenizer.get_added_vocab().values()))
+
+
 def text_of(document: str | Example | list[dict[str, str]], tokenizer: PreTrainedTokenizerBase) -> str:
     if isinstance(document, str):
         return document

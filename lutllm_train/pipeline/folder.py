@@ -22,7 +22,11 @@ from lutllm_train.validation import check_unicode
 RUN_FORMAT_VERSION = 1
 FINGERPRINT = "files with SHA-256 "  # how an identity's value starts where it stands for local files
 _LOCK = ".lock"
-_EARLIER: dict[str, Any] = {"tune.float_share": 0.0, "data.separator": "end-of-text"}  # one of a table
+_EARLIER: dict[str, Any] = {
+    "tune.float_share": 0.0,
+    "data.separator": "end-of-text",
+    "data.repeat_share": 0.0,
+}
 _UNSTATED: dict[str, Any] = {"scheme.override": []} | _EARLIER  # in a run from before they came
 
 
@@ -58,11 +62,11 @@ class RunFolder:
         settings = record.get("recipe", record["identity"])
         return {key: value for key, value in settings.items() if key not in ("model", "from")}
 
-    def earlier_defaults(self) -> dict[str, Any]:
+    def earlier_defaults(self) -> list[dict[str, Any]]:
         """A run from before a setting came goes on without it, whatever its bundled recipe has now."""
         stated = flatten(self._read()["identity"]) if self.has_finished_work() else _EARLIER
         missing = ((*key.split("."), value) for key, value in _EARLIER.items() if key not in stated)
-        return {table: {name: value} for table, name, value in missing}
+        return [{table: {name: value}} for table, name, value in missing]
 
     def note(self, name: str) -> dict[str, Any]:
         """One that the run's `claim` was given."""

@@ -16,7 +16,7 @@ from tqdm import tqdm
 from lutllm_train.data.corpus import Corpus
 from lutllm_train.data.mixture import Mixture
 from lutllm_train.data.sampling import batches_of_parts, openings, parts_at_once, sample_parts
-from lutllm_train.data.tokens import Tokens, added_bos, end_of_text, token_ids
+from lutllm_train.data.tokens import Tokens, added_bos, end_of_text, ordinary_ids, token_ids
 from lutllm_train.errors import LutllmError
 from lutllm_train.files import read_json, read_tensors, write_tensors
 from lutllm_train.hub import ADAPTER_CONFIG, ADAPTER_WEIGHTS, is_cache_first, model_file
@@ -214,6 +214,7 @@ class Inputs:
             list(parts) or [""],
             self._opening,
             self._separators,
+            ordinary_ids(self.tokenizer) if self.recipe.loss == "distill" else None,
         )
 
     @property

@@ -22,7 +22,7 @@ _READERS = {
     "calibration.kmeans_iterations": ("kmeans", *_FITTING),
     "calibration.damping": (*_FITTING, "drop_qk_norm"),
     "calibration.ridge": ("fit", "drop_qk_norm"),
-    "calibration.table_range": ("tables", "fit"),
+    "calibration.table_range": ("round", "tables", "fit"),
     "drop_qk_norm.gain_rate": (),
 }
 
@@ -36,6 +36,7 @@ def unread(recipe: Recipe) -> list[str]:
         readers = _READERS.get(setting.key, _READERS.get(setting.table, recipe.stages))
         off = setting.table == "blocks" and setting.name != "tokens" and not recipe.blocks.tokens
         off |= setting.key == "precondition.pin_token" and not recipe.precondition.pin
+        off |= setting.key == "data.repeat_share" and recipe.loss != "distill"
         off |= setting.key == "calibration.annealing" and lengths == {1}
         off |= setting.key == "calibration.passes" and not runs_gptvq
         if off or not set(readers) & set(recipe.stages):

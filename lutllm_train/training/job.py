@@ -55,9 +55,10 @@ class Job:
         calibration = replace(self.recipe.calibration, tokens=tokens)
         return replace(self, recipe=replace(self.recipe, calibration=calibration))
 
-    def plan(self, tokens: int, batch_tokens: int) -> list[list[Row]]:
-        """This stage's batches, the same in every process."""
-        return self.corpus.plan(tokens, batch_tokens, f"{self.recipe.seed}/{self.stage}")
+    def plan(self, tokens: int, batch_tokens: int, use: str = "", long: bool = True) -> list[list[Row]]:
+        """This stage's batches, the same in every process. Each `use` has its own."""
+        repeats = self.stage != "precondition"  # which reads only a few sequences
+        return self.corpus.plan(tokens, batch_tokens, f"{self.recipe.seed}/{self.stage}{use}", long, repeats)
 
     def share(self, plan: list[list[Row]]) -> list[list[Row]]:
         """This process's part of `plan`."""

@@ -64,8 +64,9 @@ def test_a_run_stopped_within_fit_keeps_its_layer_and_finishes():
 @pytest.mark.slow
 @pytest.mark.parametrize("stage", ["joint", "tune"])
 def test_a_run_stopped_within_training_takes_the_steps_that_were_left(stage, monkeypatch):
-    # As Qwen3's has, the recipe has since gained float tables. This run began without them.
+    # The recipe has since gained repeats and, as Qwen3's has, float tables. This run began without them.
     now = Request(changed(bundled("quick"), {"tune": {"float_share": 1}}))
+    monkeypatch.delattr("lutllm_train.data.corpus.with_repeats")
     monkeypatch.setattr("lutllm_train.cli.convert.load_recipe", lambda name: now)
     monkeypatch.delattr("lutllm_train.training.float_tables.fit_float_tables")
     run(f"{STOPPED[stage]} --tune-float-share 0.5", status=1)

@@ -1,4 +1,4 @@
-"""What stands between the texts of a run, and before those that its model writes."""
+"""What a run adds to its texts: separators, the openings of its samples, and repeats."""
 
 import json
 from dataclasses import replace
@@ -9,6 +9,7 @@ from lutllm_train.model.importer import import_model
 from lutllm_train.pipeline.inputs import Inputs
 from lutllm_train.pipeline.recipes import bundled, changed
 from lutllm_train.pipeline.stand_in import Alone
+from lutllm_train.training.job import Job
 from tests.tiny import END, tiny_model, tiny_tokenizer
 
 
@@ -47,3 +48,27 @@ def test_a_chat_models_plain_samples_do_not_open_as_a_turn_does(tiny_folder, tmp
     corpus = inputs.corpus(tmp_path, lambda: import_model(tiny_model()), Alone())
     plain, chat = map(tokenizer.decode, corpus.sources[0].ids.reshape(-1, 16)[:2].tolist())
     assert plain.startswith(END) and chat.startswith("[user] ")
+
+
+@pytest.mark.parametrize(
+    ("recipe", "loss", "stage", "changed_text"),
+    [
+        ("quick", "distill", "fit", True),
+        ("best", "distill", "tune", True),
+        ("quick", "distill", "precondition", False),
+        ("quick", "both", "fit", False),
+        ("paper", "distill", "joint", False),
+    ],
+)
+def test_only_distilling_reads_repeats_and_they_hold_no_special_token(
+    tiny_folder, tmp_path, recipe, loss, stage, changed_text
+):
+    (file := tmp_path / "text.txt").write_text("a" * 40_000)
+    data = {"source": str(file), "sampled_tokens": 0, "long_share": 0.0}
+    inputs = Inputs.checked(str(tiny_folder), None, changed(bundled(recipe), {"data": data, "loss": loss}))
+    corpus = inputs.corpus(tmp_path, None, Alone())
+    job = Job(recipe=inputs.recipe, corpus=corpus, device="cpu", stage=stage, progress=tmp_path, pin=None)
+    batches = [corpus.collate(rows, None, "cpu") for rows in job.plan(100_000, 1024)]
+    seen = {token for batch in batches for token in batch.ids[batch.real].tolist()}
+    assert len(seen) == (256 if changed_text else 1)
+    assert tiny_tokenizer().eos_token_id not in seen
