@@ -1,10 +1,11 @@
 """Convert Qwen3-1.7B to table lookups, export it, and report its latency on a V80.
 
-    accelerate launch recipes/qwen3_1p7b.py [--recipe best|paper|quick|FILE.toml] [`lutllm convert`'s options]
+    accelerate launch recipes/qwen3_1p7b.py [--recipe NAME|FILE.toml] [`lutllm convert`'s options]
 
-Here those names mean the recipes qwen3-best, qwen3-paper and qwen3-quick.
-`best` trains on 120M tokens of FineWeb-Edu, streamed from the hub, and `paper` on 200M. They are modelled
-at 7.6 and 16 A100 hours, and `lutllm selftest` projects yours. None of this has run on a GPU yet.
+Here best (the default), two-stage, paper and quick mean the recipes whose names begin with qwen3-. All but
+quick have the paper's two training stages. `best` and `two-stage` train on 120M tokens of FineWeb-Edu,
+streamed from the hub, and `paper` on 200M. They are modelled at 7.6 and 16 A100 hours, and `lutllm selftest`
+projects yours. None of this has run on a GPU yet.
 """
 
 from pathlib import Path
