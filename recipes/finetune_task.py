@@ -46,7 +46,10 @@ def task_request(recipe: str, settings: dict[str, Any]) -> Request:
     request, task = load_recipe(recipe), bundled("task")
     for_labels = {
         "loss": task.loss,
-        "data": {"source": "", "sampled_tokens": 0, "validation_tokens": task.data.validation_tokens},
+        "data": {
+            key: getattr(task.data, key)
+            for key in ("source", "sampled_tokens", "repeat_share", "validation_tokens")
+        },
         "finetune": asdict(task.finetune),
         "tune": {"weight_rate": task.tune.weight_rate, "gain_rate": task.tune.gain_rate},
     }

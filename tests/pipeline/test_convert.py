@@ -94,7 +94,8 @@ def test_centroid_training_leaves_the_weights_frozen(paper):
 
 
 def test_the_corrected_fit_and_tuning_beat_the_papers_recipe(convert, paper, tmp_path):
-    scores = convert(tmp_path, "--recipe", "best", "--tune-tokens", 8192)
+    budgets = "--tune-tokens", 8192, "--data-validation-tokens", 2048  # on fewer, noise hides the gain
+    scores = convert(tmp_path, "--recipe", "best", *budgets)
     assert scores["tune"]["kl"] < scores["fit"]["kl"] < paper[1]["tables"]["kl"]
 
 
@@ -105,7 +106,8 @@ def test_the_two_stage_recipe_has_the_papers_stages_and_beats_its_recipe(convert
 
 
 def test_the_refitted_embedding_helps_the_first_layer_on_words_that_the_text_lacks(convert, tmp_path):
-    convert(tmp_path, "--table-bits", 4, "--calibration-embedding-rounds", 8)
+    only_text = "--data-repeat-share", 0  # repeated spans would bring those words
+    convert(tmp_path, "--table-bits", 4, "--calibration-embedding-rounds", 8, *only_text)
     converted, original = load_model(tmp_path), load_model(tmp_path / "stages/precondition")
     assert torch.equal(converted.lm_head.weight, original.embed_tokens.weight)  # they were tied
 
