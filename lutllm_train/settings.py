@@ -144,6 +144,13 @@ class Calibration(Checked):
         """The damping of a refit from `channels` inputs, on all the calibration tokens."""
         return self.damping + self.ridge * channels / self.tokens
 
+    def runs_gptvq(self, vector_length: int) -> bool:
+        """At v = 1 its sweep is twice as long, and that time buys more as further iterations of ADMM."""
+        return vector_length > 1 or not self.admm_iterations
+
+    def admm_steps(self, vector_length: int) -> int:
+        return self.admm_iterations if self.runs_gptvq(vector_length) else self.admm_iterations * 3 // 2
+
 
 @dataclass(frozen=True, kw_only=True)
 class Training(Checked):

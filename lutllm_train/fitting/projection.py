@@ -53,10 +53,9 @@ def quantize_weight(
     def in_units(retarget: Retarget) -> Retarget:
         return lambda quantized_MD, target_MD: retarget(quantized_MD * unit_M1, target_MD * unit_M1) / unit_M1
 
-    if scheme.vector_length == 1 and settings.admm_iterations:
-        # GPTVQ's sweep is twice as long here, and its time buys more as further iterations.
+    if not settings.runs_gptvq(scheme.vector_length):
         codebooks, indices = normal_codebooks(sized_MD, geometry, scheme.weight_centroids)
-        steps, penalty = settings.admm_iterations * 3 // 2, COLD_PENALTY
+        penalty = COLD_PENALTY
     else:
         codebooks, indices = gptvq(
             sized_MD,
@@ -71,8 +70,8 @@ def quantize_weight(
             importance_M=importance_M,
             dtype=dtype,
         )
-        steps, penalty = settings.admm_iterations, FIRST_PENALTY
-    if steps:
+        penalty = FIRST_PENALTY
+    if steps := settings.admm_steps(scheme.vector_length):
         hessian_DD, _ = damped(moments.hessian_DD / moments.tokens, damping)
         unsized = gating.retargets(weight_MD, mean_D, constant_M, bias_M, hessian_DD) if gating else ()
         problem = sized_MD, hessian_DD, codebooks, indices, geometry, steps, importance_M, correlation_MM

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lutllm_train.fitting.shifts import centre, entry_tiles, fit_shifts
 from lutllm_train.kernels.rounding import table_grid
-from lutllm_train.layers.codebook import CodebookLinear, codebook_sums
+from lutllm_train.layers.codebook import CodebookLinear
 
 _BINS_PER_OCTAVE, _OCTAVES = 32, 20
 
@@ -17,9 +17,7 @@ def _extremes(layer: CodebookLinear) -> Tensor:
 
 def searched_range(layer: CodebookLinear, usage_PA: Tensor) -> tuple[Tensor, Tensor]:
     """The step with the least squared error, each entry counting as often as it is read."""
-    geometry, half = layer.geometry, 2 ** (layer.scheme.table_bits - 1)
-    power_MP = layer.row_scales().square()[:, None].expand_as(layer.indices)
-    readers_GPW = codebook_sums(power_MP, layer.indices, geometry, layer.scheme.weight_centroids)[..., 0]
+    half, readers_GPW = 2 ** (layer.scheme.table_bits - 1), layer.reader_power()[..., 0]
     largest = _extremes(layer).abs().max().clamp(min=1e-12)
 
     # A histogram of the entries' sizes, on a log scale, lets every candidate be scored at once.

@@ -164,6 +164,11 @@ class CodebookLinear(UncastModule):
     def row_scales(self) -> Tensor:
         return self.scale.repeat_interleave(self.geometry.segment_rows)
 
+    def reader_power(self) -> Tensor:
+        """[G, P, W, 1]: the squared scales of the rows that read each weight centroid, summed."""
+        power_MP = self.row_scales().square()[:, None].expand_as(self.indices)
+        return codebook_sums(power_MP, self.indices, self.geometry, self.scheme.weight_centroids)
+
     def row_sums(self, values_GPW1: Tensor) -> Tensor:
         """For each row, the sum over slices of the value that its index picks."""
         return decode_weight(self.indices, self.live(values_GPW1), self.geometry, torch.float32).sum(dim=1)

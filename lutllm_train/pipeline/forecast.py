@@ -12,7 +12,7 @@ from lutllm_train.calibration.memory import assured_cache_bytes, cache_bytes
 from lutllm_train.calibration.sensitivity import CORRELATED
 from lutllm_train.data.sampling import batches_of_parts, parts_at_once
 from lutllm_train.hardware.targets.published import regrouped
-from lutllm_train.layers.activation_codebook import ROUGH_TOKENS
+from lutllm_train.layers.activation_codebook import rough_count
 from lutllm_train.model.config import LUTConfig
 from lutllm_train.pipeline.estimate import Need, Sizes, estimate
 from lutllm_train.pipeline.inputs import Inputs
@@ -164,7 +164,7 @@ class _Work:
         settings, seeding = self.settings, self.speeds.kmeans(spec.search_scheme, 0)
         iteration = max(0.0, self.speeds.kmeans(spec.search_scheme, 6) - seeding) / 6
         tokens = min(settings.tokens, settings.kmeans_tokens)
-        rough = min(tokens, ROUGH_TOKENS // 4 if spec.scheme.vector_length == 1 else ROUGH_TOKENS)
+        rough = min(tokens, rough_count(few=spec.scheme.vector_length == 1))
         channel = rough * seeding + iteration * settings.kmeans_iterations * (2 * rough + tokens) / 3
         return spec.geometry.in_features * channel
 
@@ -185,7 +185,7 @@ class _Work:
         total, flops = self.speeds.eigh(D), 2 * D**2 * (M + min(M, D))
         if in_fit and name in CORRELATED and settings.correlate_rows and settings.importance_tokens:
             total, flops = total + self.speeds.eigh(M), 4 * M * D * (M + D)
-        iterations = settings.admm_iterations * (1.5 if spec.scheme.vector_length == 1 else 1)
+        iterations = settings.admm_steps(spec.scheme.vector_length)
         total += iterations * (self.speeds.admm_iteration(spec) + flops * self.flop)
         if in_fit and name == "up_gate":  # a gated round takes its tokens through three such matmuls
             token = 3 * self.forward(Form.DENSE) * M * D * self.layers / self.sizes.weights

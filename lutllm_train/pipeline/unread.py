@@ -31,7 +31,7 @@ def unread(recipe: Recipe) -> list[str]:
     """Their keys."""
     plan, keys = recipe.scheme, []
     lengths = {plan.default.vector_length, *(each.vector_length or 1 for each in plan.overrides)}
-    runs_gptvq = lengths != {1} or not recipe.calibration.admm_iterations
+    runs_gptvq = any(map(recipe.calibration.runs_gptvq, lengths))
     for setting in all_settings():
         readers = _READERS.get(setting.key, _READERS.get(setting.table, recipe.stages))
         off = setting.table == "blocks" and setting.name != "tokens" and not recipe.blocks.tokens

@@ -4,7 +4,7 @@ import gc
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import psutil
 import torch
 
+from lutllm_train.hardware.shapes import PUBLISHED_SHAPES
 from lutllm_train.model.config import LUTConfig
 from lutllm_train.pipeline.estimate import RUNTIME_BYTES, estimate
 from lutllm_train.pipeline.forecast import forecast
@@ -26,13 +27,9 @@ from lutllm_train.selftest.conversion import quietly
 from lutllm_train.settings import Recipe, Training
 
 QWEN3_1P7B: dict[str, Any] = {
+    **asdict(PUBLISHED_SHAPES),
     "vocab_size": 151_936,
-    "hidden_size": 2048,
-    "intermediate_size": 6144,
     "num_hidden_layers": 28,
-    "num_attention_heads": 16,
-    "num_key_value_heads": 8,
-    "head_dim": 128,
     "max_position_embeddings": 40_960,
     "rope_parameters": {"rope_type": "default", "rope_theta": 1e6},
     "tie_word_embeddings": True,

@@ -6,7 +6,7 @@ So each activation centroid is replaced by the vector that best explains its ent
 
 import torch
 
-from lutllm_train.layers.codebook import CodebookLinear, FloatTables, codebook_sums
+from lutllm_train.layers.codebook import CodebookLinear, FloatTables
 
 _RIDGE = 1e-5  # of a slice's weights' power: a padded channel has none of its own
 
@@ -17,10 +17,8 @@ def fit_float_tables(layer: CodebookLinear) -> FloatTables:
     tables, (centred_PAV, columns_GPWV) = layer.tables(), layer.factors()
     errors_PGAW = layer.entries(tables) - layer.offsets[:, None, None, None]
     errors_PGAW -= torch.einsum("pav,gpwv->pgaw", centred_PAV, columns_GPWV)
-    power_MP = layer.row_scales().square()[:, None].expand_as(layer.indices)
-    readers_GPW1 = codebook_sums(power_MP, layer.indices, layer.geometry, layer.scheme.weight_centroids)
     codebooks_GPWV = columns_GPWV[..., :-1]
-    weighted_GPWV = readers_GPW1 * codebooks_GPWV
+    weighted_GPWV = layer.reader_power() * codebooks_GPWV
     gram_PVV = torch.einsum("gpwv,gpwu->pvu", weighted_GPWV, codebooks_GPWV)
     diagonal_PV = gram_PVV.diagonal(dim1=1, dim2=2)
     diagonal_PV += _RIDGE * diagonal_PV.sum(dim=1, keepdim=True) + 1e-30
