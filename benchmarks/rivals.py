@@ -97,7 +97,7 @@ def weight_only(checkpoint):
             layer.constant() - weight_MD @ layer.centres.flatten() + (0 if layer.bias is None else layer.bias)
         )
         dense.load_state_dict({"weight": weight_MD[:, : dense.in_features], "bias": bias_M})
-        dense.scheme = integer.scheme  # so that `down` keeps its token scale
+        dense.scheme = integer.scheme  # so that its input is still transformed
         setattr(block, name, dense)
     return model
 

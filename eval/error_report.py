@@ -14,8 +14,9 @@ from lutllm_train.errors import LutllmError
 from lutllm_train.files import atomic_file
 from lutllm_train.kernels.centroids import gather_centroids
 from lutllm_train.layers.codebook import CodebookLinear
+from lutllm_train.layers.input_transform import hadamard, transformed
 from lutllm_train.layers.integer import IntegerLinear
-from lutllm_train.layers.token_scale import token_scales
+from lutllm_train.layers.lut_linear import LUTLinear
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.scheme import PROJECTIONS, Form
 
@@ -24,10 +25,11 @@ Decibels = dict[str, float]  # the signal-to-noise ratio of each source that add
 Report = dict[str, list[Decibels]]  # by projection, then layer
 
 
-def _powers(layer: CodebookLinear | IntegerLinear, name: str, weight_MD: Tensor, x_TD: Tensor) -> Tensor:
+def _powers(layer: CodebookLinear | IntegerLinear, name: str, floats: Any, x_TD: Tensor) -> Tensor:
     """The exact output's power, then that of what each source adds to the output before it."""
-    width, scales = layer.in_features, token_scales(x_TD) if layer.scheme.scales_tokens(name) else 1.0
-    x_TD = x_TD / scales
+    width, weight_MD, scales = layer.in_features, floats.weight, x_TD.new_ones(())
+    if layer.scheme.transforms_input(name) and not isinstance(floats, LUTLinear):  # which has all this done
+        (x_TD, scales), weight_MD = transformed(x_TD), hadamard(weight_MD)
     codebook = CodebookLinear.from_integer(layer) if isinstance(layer, IntegerLinear) else layer
     quantized_TD = gather_centroids(layer.codes(x_TD), layer.centroids, torch.float32)[:, :width]
     exact_TM, quantized_TM = x_TD @ weight_MD.T, quantized_TD @ weight_MD.T
@@ -51,7 +53,7 @@ def error_report(model: LUTForCausalLM, reference: LUTForCausalLM, windows_NT: T
     powers: dict[tuple[str, int], Tensor] = defaultdict(lambda: torch.zeros(4, device=model.device))
 
     def record(name: str, index: int, layer: Any, inputs: tuple[Tensor]) -> None:
-        powers[name, index] += _powers(getattr(model.layers[index], name), name, layer.weight, inputs[0])
+        powers[name, index] += _powers(getattr(model.layers[index], name), name, layer, inputs[0])
 
     hooks = [
         layer.register_forward_pre_hook(partial(record, name, block.index))

@@ -49,7 +49,8 @@ typedef struct {{
     int slices, rows, groups;
     int group_size; /* of all groups but the last, of which up and gate have one each unless groups is 1 */
     int segments, segment_rows, table_row_bytes, table_words, index_words;
-    int token_scale; /* if 1, divide the input by its largest magnitude, and multiply the output by that */
+    int token_scale; /* if 1, divide the input by its root mean square, and multiply the output by that */
+    int hadamard_order; /* of the transform that the input then goes through: 1 is none */
     lutllm_span lut_weight_idx, centroid, scale_zero;
 }} lutllm_projection;
 
@@ -131,7 +132,8 @@ def _c_projections(manifest: Manifest, layer: int) -> str:
         s = r.scheme
         sizes = [s.vector_length, s.activation_centroids, s.weight_centroids, s.table_bits, s.card_index_bits]
         sizes += [r.slices, r.rows, r.groups, r.group_rows[0], r.segments, r.segment_rows]
-        sizes += [r.table_row_bytes, r.table_words, r.index_words, int(entry["token_scale"])]
+        sizes += [r.table_row_bytes, r.table_words, r.index_words]
+        sizes += [int(entry["token_scale"]), entry["hadamard_order"]]
         spans = ["{{{offset}, {size}}}".format(**entry[port]) for port in STATIC_PORTS]
         lines.append(f"        {{{', '.join([*map(str, sizes), *spans])}}},")
     return "\n".join(["    {", *lines, "    },"])

@@ -26,7 +26,7 @@ from lutllm_train.export.format.layout import (
 )
 from lutllm_train.hardware.shapes import Shapes
 from lutllm_train.hardware.targets import TARGETS
-from lutllm_train.scheme import Scheme, SchemePlan
+from lutllm_train.scheme import Scheme, SchemePlan, hadamard_order
 from lutllm_train.scheme.presets import plan_from_table
 from lutllm_train.validation import Strict, validated
 
@@ -147,10 +147,13 @@ class Manifest(Strict):
         """Each round's sizes, and its bytes in every file of each port."""
         layout, entries = self.layouts[layer], {}
         for round_ in layout.rounds:
+            transforms = round_.scheme.transforms_input(round_.name)
+            channels = self.shapes.geometry(round_.name, round_.scheme).in_features
             entry: dict[str, Any] = {
                 "scheme": asdict(round_.scheme),
                 "index_bits": round_.scheme.card_index_bits,
-                "token_scale": round_.scheme.scales_tokens(round_.name),
+                "token_scale": transforms,
+                "hadamard_order": hadamard_order(channels) if transforms else 1,
             }
             entry |= {key: getattr(round_, key) for key in _ROUND_SIZES} | {
                 "group_rows": list(round_.group_rows)

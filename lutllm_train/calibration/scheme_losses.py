@@ -19,7 +19,7 @@ from lutllm_train.fitting.gptvq import damped
 from lutllm_train.kernels.centroids import gather_centroids
 from lutllm_train.kernels.search import search
 from lutllm_train.layers.activation_codebook import fit_centroids, pad_channels
-from lutllm_train.layers.token_scale import token_scales
+from lutllm_train.layers.input_transform import hadamard, transformed
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.scheme import Scheme
 from lutllm_train.settings import Calibration
@@ -44,6 +44,8 @@ def scheme_losses(
     observed: dict[Key, _Observed] = defaultdict(_Observed)
 
     def observe(key: Key, x_TD: Tensor, input_grad: Tensor, output_grad: Tensor) -> None:
+        if schemes[0].transforms_input(key[1]):
+            input_grad = hadamard(input_grad)
         observed[key].inputs.append(x_TD.bfloat16())
         observed[key].input_fisher.append(tempered(input_grad).square().sum(dim=0))
         observed[key].row_fisher.append(tempered(output_grad).square().sum(dim=0))
@@ -51,7 +53,7 @@ def scheme_losses(
     observe_gradients(model, job, tokens, observe)
     losses = {}
     for block, name, layer in tqdm(list(model.projections()), "schemes", unit="projection", leave=False):
-        key, scaled = (block.index, name), schemes[0].scales_tokens(name)
+        key, scaled = (block.index, name), schemes[0].transforms_input(name)
         weight_MD = layer.get_parameter("weight").detach()
         losses[key] = _losses(weight_MD, scaled, observed.pop(key), schemes, job.recipe.calibration)
     return losses
@@ -64,8 +66,8 @@ def _losses(
     x_TD = torch.cat(seen.inputs).float()
     weights_T = capped_weights(x_TD.square().sum(dim=1))
     if scaled:
-        scales_T1 = token_scales(x_TD)
-        x_TD, weights_T = x_TD / scales_T1, weights_T * scales_T1[:, 0].square()
+        x_TD, scales_T1 = transformed(x_TD)
+        weight_MD, weights_T = hadamard(weight_MD), weights_T * scales_T1[:, 0].square()
     x_TD -= (weights_T @ x_TD / weights_T.sum()).nan_to_num(0)  # the tables' shifts carry the mean
     fisher_D, fisher_M = (
         torch.stack(each).sum(dim=0) / len(x_TD) for each in (seen.input_fisher, seen.row_fisher)

@@ -14,8 +14,8 @@ from lutllm_train.calibration.held_out import HeldOut
 from lutllm_train.data.corpus import row_tokens
 from lutllm_train.errors import LutllmError
 from lutllm_train.files import read_tensors, write_tensors
+from lutllm_train.layers.input_transform import hadamard, weighted_transformed
 from lutllm_train.layers.lut_linear import LUTLinear
-from lutllm_train.layers.token_scale import scaled_tokens
 from lutllm_train.model.block import Block
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.paging import in_turn, is_paged, page_out
@@ -46,19 +46,25 @@ class Site:
         assert isinstance(self.layer, nn.Linear | LUTLinear)
         return self.layer
 
+    def weight(self) -> Tensor:
+        """The float weight, for inputs as the search will see them."""
+        layer = self.floats
+        is_plain = self.transforms_input and not isinstance(layer, LUTLinear)
+        return hadamard(layer.weight) if is_plain else layer.weight
+
     @property
     def seed(self) -> int:
         layer_seed = self.job.recipe.seed * 1000 + self.block.index
         return layer_seed * len(PROJECTIONS) + PROJECTIONS.index(self.name)
 
     @property
-    def scales_tokens(self) -> bool:
-        return self.spec.scheme.scales_tokens(self.name)
+    def transforms_input(self) -> bool:
+        return self.spec.scheme.transforms_input(self.name)
 
     def batch(self, index: int) -> tuple[Tensor, Tensor, Tensor | float]:
         """Inputs as the search will see them, how much each counts, and what they were divided by."""
         x_TD, weights_T = self.activations.inputs(index, self.name)
-        return scaled_tokens(x_TD, weights_T) if self.scales_tokens else (x_TD, weights_T, 1.0)
+        return weighted_transformed(x_TD, weights_T) if self.transforms_input else (x_TD, weights_T, 1.0)
 
     def samples(self, tokens: int) -> tuple[Tensor, Tensor]:
         """About `tokens` inputs and their weights, the same however many processes share the batches."""

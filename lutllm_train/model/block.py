@@ -12,9 +12,9 @@ from transformers.modeling_layers import GradientCheckpointingLayer
 
 from lutllm_train.errors import LutllmError
 from lutllm_train.layers.codebook import CodebookLinear
+from lutllm_train.layers.input_transform import transformed
 from lutllm_train.layers.integer import IntegerLinear
 from lutllm_train.layers.lut_linear import LUTLinear
-from lutllm_train.layers.token_scale import token_scales
 from lutllm_train.model.activations import ACTIVATIONS
 from lutllm_train.model.attention import Positions, attend
 from lutllm_train.model.config import LUTConfig
@@ -93,10 +93,10 @@ class Block(GradientCheckpointingLayer):
     def project(self, name: str, x: Tensor) -> Tensor:
         layer = getattr(self, name)
         scheme = getattr(base_layer(layer), "scheme", None)  # a float projection has none
-        if scheme is None or not scheme.scales_tokens(name):
+        if scheme is None or not scheme.transforms_input(name):
             return layer(adapter_input(layer, x))
-        scales = token_scales(x)
-        y = layer(adapter_input(layer, x / scales))
+        x, scales = transformed(x)
+        y = layer(adapter_input(layer, x))
         return y * scales if layer.bias is None else (y - layer.bias.to(y)) * scales + layer.bias.to(y)
 
     def enter(self, hidden: Tensor) -> Tensor:

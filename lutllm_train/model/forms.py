@@ -45,7 +45,7 @@ def check_plan(config: LUTConfig, plan: SchemePlan) -> None:
     for layer, projection, new in plan.schemes(config.num_hidden_layers):
         old = config.plan.scheme(projection, layer, config.num_hidden_layers)
         if old and new:
-            rescaled = old.scales_tokens(projection) != new.scales_tokens(projection)
+            rescaled = old.transforms_input(projection) != new.transforms_input(projection)
             names = fitted + ("group_size",) * rescaled
             changed = [
                 f"{name} {getattr(old, name)}" for name in names if getattr(old, name) != getattr(new, name)

@@ -11,12 +11,13 @@ from lutllm_train.scheme.form import Form
 from lutllm_train.scheme.geometry import Geometry
 from lutllm_train.scheme.plan import Override, ProjectionSpec, SchemePlan
 from lutllm_train.scheme.presets import PRESETS, AnyScheme, load_scheme
-from lutllm_train.scheme.scheme import METRICS, PROJECTIONS, Scheme
+from lutllm_train.scheme.scheme import METRICS, PROJECTIONS, WRITERS, Scheme, hadamard_order
 
 __all__ = [
     "METRICS",
     "PRESETS",
     "PROJECTIONS",
+    "WRITERS",
     "AnyScheme",
     "Form",
     "Geometry",
@@ -24,5 +25,6 @@ __all__ = [
     "ProjectionSpec",
     "Scheme",
     "SchemePlan",
+    "hadamard_order",
     "load_scheme",
 ]

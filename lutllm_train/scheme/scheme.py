@@ -7,6 +7,12 @@ from lutllm_train.errors import LutllmError
 
 METRICS = ("chebyshev", "l2", "l1")
 PROJECTIONS = ("qkv", "o", "up_gate", "down")  # in the order that a block runs them
+WRITERS = ("o", "down")  # these add to the residual stream, and no fixed rotation can reach their inputs
+
+
+def hadamard_order(channels: int) -> int:
+    """The largest power of two that divides them."""
+    return channels & -channels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,9 +70,9 @@ class Scheme:
         """Whether each row has a scale of its own, as it must to share a table with rows of any size."""
         return self.group_size == "all"
 
-    def scales_tokens(self, projection: str) -> bool:
-        """Whether each token's input is divided by its largest value, and its output multiplied by that."""
-        return self.scales_rows and projection == "down"
+    def transforms_input(self, projection: str) -> bool:
+        """Whether each token's input goes through a Hadamard transform, and gets a scale of its own."""
+        return self.scales_rows and projection in WRITERS
 
     @property
     def is_papers(self) -> bool:

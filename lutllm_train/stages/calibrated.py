@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from lutllm_train.calibration.activations import CONVERTED, REFERENCE, WRITERS, Activations
+from lutllm_train.calibration.activations import CONVERTED, REFERENCE, Activations
 from lutllm_train.calibration.blockwise import tune_block
 from lutllm_train.calibration.embedding import refit_embedding
 from lutllm_train.calibration.sensitivity import RowFisher, row_fisher
@@ -20,12 +20,11 @@ from lutllm_train.kernels.centroids import code_counts
 from lutllm_train.layers.activation_codebook import fit_centroids
 from lutllm_train.layers.codebook import CodebookLinear
 from lutllm_train.layers.lut_linear import LUTLinear
-from lutllm_train.layers.token_scale import with_tails
 from lutllm_train.model.activations import ACTIVATIONS
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.forms import thaw_tables
 from lutllm_train.precision import product
-from lutllm_train.scheme import Form
+from lutllm_train.scheme import WRITERS, Form
 from lutllm_train.training.job import Job
 
 
@@ -35,7 +34,7 @@ def kmeans(model: LUTForCausalLM, job: Job) -> None:
     with Walk(model, _samples_only(job), Form.LUT) as walk:
         for site in walk:
             layer = site.block.empty_projection(site.name, Form.LUT).to(job.device)
-            state = site.layer.state_dict() | {"centroids": _centroids(site)}
+            state = site.layer.state_dict() | {"weight": site.weight(), "centroids": _centroids(site)}
             layer.load_state_dict(layer.state_dict() | state)
             site.replace(layer)
 
@@ -98,8 +97,6 @@ def _centroids(site: Site) -> Tensor:
         return site.layer.centroids.detach()
     settings, scheme = site.job.recipe.calibration, site.spec.search_scheme
     samples, weights = site.samples(settings.kmeans_tokens)
-    if site.scales_tokens:
-        samples, weights = with_tails(samples, weights, scheme.vector_length)
     iterations, few = settings.kmeans_iterations, site.spec.scheme.vector_length == 1
     return fit_centroids(samples, scheme, iterations=iterations, seed=site.seed, weights_T=weights, few=few)
 
@@ -126,7 +123,7 @@ def _quantize(site: Site, moments: Moments, fisher: RowFisher | None = None) -> 
     layer, settings, writes = site.floats, site.job.recipe.calibration, site.name in WRITERS
     importance_M, correlation_MM = (fisher.importance_M, fisher.correlation_MM) if fisher else (None, None)
     gating = _gating(site, moments) if site.name == "up_gate" and site.activations.with_reference else None
-    problem = layer.weight, layer.bias, moments, settings, site.seed
+    problem = site.weight(), layer.bias, moments, settings, site.seed
     return quantize_weight(*problem, importance_M, correlation_MM, writes, gating, site.job.dtype)
 
 

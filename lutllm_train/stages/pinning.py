@@ -89,7 +89,7 @@ def choose_pin(
         where = f"layer {int(layer)} on {named(int(probe.ids_BT[row, place]))}"
         remains = f"massive activation remains, in {where}: {sizes_LBT.max():.0f} times the median"
         clipping = f"costs the float model a KL of {probe.clipping_cost(model, features):.3f}"
-        if all(block.spec("down").scheme.scales_tokens("down") for block in model.blocks):
+        if all(block.spec("down").scheme.transforms_input("down") for block in model.blocks):
             logger.info("A %s. Clipping such values %s, but token scales keep them.", remains, clipping)
         else:
             logger.warning(

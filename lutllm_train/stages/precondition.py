@@ -65,7 +65,8 @@ def precondition(model: LUTForCausalLM, job: Job) -> None:
 
 
 def _has_narrow_tables(spec: ProjectionSpec) -> bool:
-    return spec.scheme.table_bits == 4 and not spec.in_float
+    """Splitting evens out their ranges, which a Hadamard transform does at no loss."""
+    return spec.scheme.table_bits == 4 and not spec.in_float and not spec.scheme.transforms_input("down")
 
 
 def _stream_scheme(model: LUTForCausalLM) -> Scheme:

@@ -41,6 +41,14 @@ def random_plan(seed):
     return SchemePlan(Scheme(), overrides)
 
 
+def butterflies(z, order):
+    distance = z.shape[1] // order
+    while distance < z.shape[1]:
+        low, high = z.reshape(len(z), -1, 2, distance).transpose(2, 0, 1, 3)
+        z, distance = np.stack([low + high, low - high], axis=2).reshape(z.shape), 2 * distance
+    return z / np.float32(order**0.5)
+
+
 class PageReader:
     """A host as an engineer would write it from the page. It imports nothing of the package."""
 
@@ -181,18 +189,22 @@ def test_a_host_built_from_the_manifest_gives_each_step_of_the_test_vectors(mixe
             np.testing.assert_array_equal(probed, vectors[f"layers.{i}.{name}.outputs"])
             return outputs
 
-        np.testing.assert_array_equal(x, vectors[f"layers.{i}.trace.input"])
+        def write(name, z, i=i):
+            entry = reader.manifest["projections"][i][name]
+            rms = np.sqrt(np.square(z).mean(axis=1, keepdims=True))
+            return rms * project(name, butterflies(z / rms, entry["hadamard_order"]))
+
+        np.testing.assert_allclose(x, vectors[f"layers.{i}.trace.input"], atol=1e-5)
         y = project(
             "qkv",
             reader.norm(np.vstack([x, reader.host[f"layers.{i}.pinned"]]), f"layers.{i}.attention_norm"),
         )
-        x = x + project("o", reader.attention(i, np.roll(y, 1, axis=0))[1:])
+        x = x + write("o", reader.attention(i, np.roll(y, 1, axis=0))[1:])
         up, gate = np.split(project("up_gate", reader.norm(x, f"layers.{i}.mlp_norm")), 2, axis=1)
-        z = up * torch.nn.functional.silu(torch.from_numpy(gate)).numpy()  # to the last bit, for `peak`
-        assert [entry["token_scale"] for entry in reader.manifest["projections"][i].values()] == [0, 0, 0, 1]
-        peak = np.abs(z).max(axis=1, keepdims=True)
-        x = x + peak * project("down", z / peak)
-        np.testing.assert_array_equal(x, vectors[f"layers.{i}.trace.output"])
+        x = x + write("down", up * gate / (1 + np.exp(-gate)))
+        np.testing.assert_allclose(x, vectors[f"layers.{i}.trace.output"], atol=1e-5)
+        found = [(e["token_scale"], e["hadamard_order"]) for e in reader.manifest["projections"][i].values()]
+        assert found == [(0, 1), (1, 64), (0, 1), (1, 32)]
 
 
 def test_indices_take_the_bits_that_they_need_and_one_channel_codebooks_ascend(mixed_export):
