@@ -14,10 +14,11 @@ _USABLE_SHARE = 0.75  # of a GPU's free memory: the rest is for fragments, and f
 def working_bytes(config: LUTConfig, settings: Calibration, stage: str, width: int, processes: int) -> float:
     """An estimate of what the largest projection needs, with activations of `width` bytes."""
     shapes = [config.geometry(name) for name in PROJECTIONS]
-    widest, largest = max(g.in_features for g in shapes), max(g.in_features * g.out_features for g in shapes)
+    widest = max(g.in_features for g in shapes)
+    largest = max(g.in_features * (8 * g.in_features + 9 * g.out_features) for g in shapes)  # H's and W's
     sampled = min(settings.kmeans_tokens, settings.tokens) if stage in ("kmeans", "tables", "fit") else 0
     samples = 3 * FLOAT * sampled * widest
-    matrices: float = FLOAT * (8 * widest**2 + 9 * largest) * (stage in ("gptvq", "fit"))
+    matrices: float = FLOAT * largest * (stage in ("gptvq", "fit"))
     if stage == "fit" and settings.gated_rounds and settings.admm_iterations:
         # A round keeps its tokens' inputs and slopes.
         tokens = min(settings.gated_tokens, settings.tokens) / processes
