@@ -62,9 +62,10 @@ def gptq(weight_MD, hessian_DD):
 
 @torch.no_grad()
 def w4a8(original, data, recipe="quick"):
-    """After a random rotation and with a pinned token, on the tokens that the recipe calibrates on."""
+    """With QuaRot's rotations and a pinned token, on the tokens that the recipe calibrates on."""
     off = dict.fromkeys(("balance", "equalise", "pair"), False) | {"rotation_steps": 0}
     changes = {"stages": ["precondition"], "data": {"source": data}, "precondition": off}
+    changes["scheme"] = {"base": "accurate"}  # for its transform of the inputs of o and down
     if recipe != "quick":  # a large model takes long to write text
         changes["data"]["sampled_tokens"] = 0
     inputs = Inputs.checked(original, None, changed(bundled(recipe), changes))
@@ -75,10 +76,11 @@ def w4a8(original, data, recipe="quick"):
                 layer = site.floats
                 hessian_DD = torch.zeros(layer.in_features, layer.in_features)
                 for index in site.activations.indices:
-                    x_TD, weights_T = site.activations.inputs(index, site.name)
+                    x_TD, weights_T, _ = site.batch(index)
                     x_TD = (x_TD * weights_T.sqrt()[:, None]).to(job.dtype)
                     hessian_DD += x_TD.T @ x_TD
-                layer.weight.copy_(gptq(layer.weight, hessian_DD))
+                layer.weight.copy_(gptq(site.weight(), hessian_DD))
+                layer.scheme = site.spec.scheme
                 layer.register_forward_pre_hook(a8)
     return model
 
@@ -88,15 +90,14 @@ def weight_only(checkpoint):
     """A converted model's weight codebooks on unquantised inputs. Fitted for those, they would do better."""
     model = load_model(checkpoint)
     for block, name, integer in model.projections():
-        layer, dense = (
-            CodebookLinear.from_integer(integer),
-            nn.Linear(integer.in_features, integer.out_features),
-        )
+        layer = CodebookLinear.from_integer(integer)
+        dense = nn.Linear(layer.in_features, layer.out_features, bias=layer.bias is not None)
         weight_MD = layer.dense_weight()
-        bias_M = (
-            layer.constant() - weight_MD @ layer.centres.flatten() + (0 if layer.bias is None else layer.bias)
-        )
-        dense.load_state_dict({"weight": weight_MD[:, : dense.in_features], "bias": bias_M})
+        bias = {} if layer.bias is None else {"bias": layer.bias}
+        dense.load_state_dict({"weight": weight_MD[:, : dense.in_features]} | bias)
+        # Not part of the bias, which a token's scale leaves out.
+        constant_M = layer.constant() - weight_MD @ layer.centres.flatten()
+        dense.register_forward_hook(lambda _, inputs, y, constant_M=constant_M: y + constant_M)
         dense.scheme = integer.scheme  # so that its input is still transformed
         setattr(block, name, dense)
     return model
