@@ -50,7 +50,7 @@ def plot(rows, models, path):
             if seconds[place]:
                 point, colour = (1e3 * seconds[place], np.log(ratio)), "#d55e00" if is_rival else "#0072b2"
                 axes.plot(*point, "s" if is_rival else "o", color=colour)
-                offset = (0, 7) if name == "W4A8" or not is_rival else (0, -13)  # the rivals nearly coincide
+                offset = (0, -13) if name == "W4A8" else (0, 7)  # it nearly coincides with another rival
                 axes.annotate(
                     name, point, offset, textcoords="offset points", color=colour, ha="center", size=8
                 )
