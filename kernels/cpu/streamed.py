@@ -40,6 +40,12 @@ def _entries(rows: Any, start: int, indices: Any, pieces: Any) -> Any:
 
 
 @helper
+def _indices(flat: Any, place: int, spare: Any) -> Any:
+    """With no `spare` they must lie within the array: a check would take as long as their lookups."""
+    return load(flat, (place,), REGISTER_BYTES) if spare is None else register(flat, place, spare)
+
+
+@helper
 def _step_sums(
     rows: Any,
     start: int,
@@ -57,12 +63,9 @@ def _step_sums(
     """
     first = second = first_high = second_high = splat(np.uint16(0), WORDS)
     for i in range(STEP_SLICES):
-        indices = register(flat, place + i * stride, spare)
-        others = (
-            indices >> 4
-            if len(index_bits) == 4
-            else register(flat, place + i * stride + REGISTER_BYTES, spare)
-        )
+        at = place + i * stride
+        indices = _indices(flat, at, spare)
+        others = indices >> 4 if len(index_bits) == 4 else _indices(flat, at + REGISTER_BYTES, spare)
         prefetch(flat, (ahead + i * CHUNK_ROWS * len(index_bits) // 8,))
         row = start + 16 * len(pieces) * i
         firsts, seconds = _entries(rows, row, indices, pieces), _entries(rows, row, others, pieces)
@@ -111,7 +114,7 @@ def streamed_sums(
     room = -(-stored * 8 // len(index_bits) // CHUNK_ROWS) * CHUNK_ROWS
     partial = scratch(len(spans) * room * min(tokens, STREAM_TOKENS), np.uint16)  # [group, chunk, token, row]
     rows = scratch(STREAM_TOKENS * STEP_SLICES * size, np.uint8)
-    spare_bytes, spare_sums = np.zeros(REGISTER_BYTES, np.uint8), np.empty(CHUNK_ROWS, np.int32)
+    spare, spare_sums = np.zeros(REGISTER_BYTES, np.uint8), np.empty(CHUNK_ROWS, np.int32)
     for task in range(first, end):
         t0, run = task // runs * STREAM_TOKENS, task % runs
         height, sums_TM = min(STREAM_TOKENS, tokens - t0), parts[run]
@@ -134,9 +137,10 @@ def streamed_sums(
                     ) * stride + STEP_SLICES * byte  # the next step's, in their order
                     for t in range(height):
                         start, at = t * STEP_SLICES * size, p0 * stride + byte
-                        sums = _step_sums(
-                            rows, start, flat, at, stride, ahead, index_bits, pieces, spare_bytes
-                        )
+                        if at + (STEP_SLICES - 1) * stride + CHUNK_ROWS <= len(flat):
+                            sums = _step_sums(rows, start, flat, at, stride, ahead, index_bits, pieces, None)
+                        else:
+                            sums = _step_sums(rows, start, flat, at, stride, ahead, index_bits, pieces, spare)
                         words = concatenate(concatenate(sums[0], sums[1]), concatenate(sums[2], sums[3]))
                         store(partial, (place,), load(partial, (place,), CHUNK_ROWS) + words)
                         if flushing:
