@@ -83,6 +83,9 @@ class Precondition(Checked):
     )
     pin: bool = setting(True, "Start every sequence with one fixed token whose states are stored.")
     pin_token: int = setting(-1, "That token's id; -1 chooses it by measuring.", low=-1)
+    drop_sinks: bool = setting(
+        False, "Drop the feed-forward channels that make other sinks, where tables would clip those."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,6 +110,10 @@ class Calibration(Checked):
     )
     refit_head: bool = setting(True, "End `fit` by refitting the matrix before the head, if there is one.")
     kmeans_iterations: int = setting(12, "Rounds of k-means for a codebook.", high=ROUNDS)
+    tail_weight: float = setting(
+        0.0,
+        "How much points beyond the samples count in the codebooks of o and down, if tokens are not scaled.",
+    )
     damping: float = setting(0.01, "GPTVQ's damping, as a share of the Hessian's mean diagonal.")
     ridge: float = setting(
         1.0, "Ridge penalty of a weight's refit: the damping added, times channels over tokens."

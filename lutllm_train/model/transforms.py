@@ -1,4 +1,4 @@
-"""Changes of basis. All but `split_channels` leave a dense model's function exactly as it is."""
+"""Changes of basis. All but splitting and dropping channels leave a dense model's function as it is."""
 
 from functools import partial
 from typing import Any
@@ -138,6 +138,14 @@ def split_channels(block: Block, copies: Tensor, power: Tensor) -> Tensor:
     signs = 1 - 2.0 * ((place - (copies.cumsum(0) - copies)[sources]) % 2)
     _take_channels(block, sources, signs, signs / copies[sources])
     return (power / copies.square())[sources]
+
+
+@torch.no_grad()
+def drop_channels(model: LUTForCausalLM, dropped_LC: Tensor) -> None:
+    """Their rows of up and gate go too, as they would take centroids from the others."""
+    for block, dropped_C in zip(in_turn(model.blocks), dropped_LC, strict=True):
+        _mix_rows(block.up_gate, partial(torch.mul, ~dropped_C.repeat(2)[:, None]))
+        block.get_parameter("down.weight").mul_(~dropped_C)
 
 
 def _take_channels(block: Block, sources: Tensor, up_factors: Tensor, down_factors: Tensor) -> None:

@@ -26,6 +26,8 @@ _EARLIER: dict[str, Any] = {
     "tune.float_share": 0.0,
     "data.separator": "end-of-text",
     "data.repeat_share": 0.0,
+    "precondition.drop_sinks": False,
+    "calibration.tail_weight": 0.0,
 }
 _UNSTATED: dict[str, Any] = {"scheme.override": []} | _EARLIER  # in a run from before they came
 

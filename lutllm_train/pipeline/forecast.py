@@ -24,6 +24,7 @@ from lutllm_train.settings import Calibration, Training
 _TIMED_ITERATIONS = 32  # of a k-means: more are taken to cost in proportion
 _LOADS = 4  # of the original, before the first stage
 _PROBED_TOKENS = 1024  # in choosing the token to pin
+_SINK_TOKENS = 768  # in choosing the channels to drop
 _TRIPS = 2  # to the disk and back, that a layer makes of each byte of activations that is not in memory
 
 
@@ -147,6 +148,10 @@ class _Work:
         token = self.layers * self.speeds.statistics() + self.speeds.head()
         total = settings.tokens * token / self.processes
         total += settings.rotate * 2 * self.sizes.original * hidden * self.product_flop
+        downs = (spec for name, spec in self.sites if name == "down")
+        clips = any(not spec.scheme.transforms_input("down") for spec in downs)
+        dropping = settings.pin and settings.drop_sinks and clips
+        total += dropping * _SINK_TOKENS * self.layers * self.forward(Form.DENSE)
         if steps:
             total += (10 * readers * hidden**3 + self.sizes.weights * hidden) * self.product_flop
             total += 4 * self.speeds.eigh(hidden) + steps * self.speeds.rotation_step()

@@ -20,6 +20,7 @@ _READERS = {
     "calibration": ("kmeans", "tables", *_FITTING, "embed", "drop_qk_norm", "bound"),
     "calibration.kmeans_tokens": ("kmeans", "tables", "fit"),
     "calibration.kmeans_iterations": ("kmeans", *_FITTING),
+    "calibration.tail_weight": ("kmeans", "fit"),
     "calibration.damping": (*_FITTING, "drop_qk_norm"),
     "calibration.ridge": ("fit", "drop_qk_norm"),
     "calibration.table_range": ("round", "tables", "fit"),
@@ -35,7 +36,7 @@ def unread(recipe: Recipe) -> list[str]:
     for setting in all_settings():
         readers = _READERS.get(setting.key, _READERS.get(setting.table, recipe.stages))
         off = setting.table == "blocks" and setting.name != "tokens" and not recipe.blocks.tokens
-        off |= setting.key == "precondition.pin_token" and not recipe.precondition.pin
+        off |= setting.name in ("pin_token", "drop_sinks") and not recipe.precondition.pin
         off |= setting.key == "data.repeat_share" and recipe.loss != "distill"
         off |= setting.key == "calibration.annealing" and lengths == {1}
         off |= setting.key == "calibration.passes" and not runs_gptvq

@@ -16,6 +16,7 @@ from lutllm_train.fitting.least_squares import refit
 from lutllm_train.fitting.moments import Moments
 from lutllm_train.fitting.projection import quantize_weight
 from lutllm_train.fitting.table_range import round_tables
+from lutllm_train.fitting.tails import extend_tails
 from lutllm_train.kernels.centroids import code_counts
 from lutllm_train.layers.activation_codebook import fit_centroids
 from lutllm_train.layers.codebook import CodebookLinear
@@ -97,6 +98,8 @@ def _centroids(site: Site) -> Tensor:
         return site.layer.centroids.detach()
     settings, scheme = site.job.recipe.calibration, site.spec.search_scheme
     samples, weights = site.samples(settings.kmeans_tokens)
+    if site.name in WRITERS and not site.transforms_input:
+        samples, weights = extend_tails(samples, weights, scheme.vector_length, settings.tail_weight)
     iterations, few = settings.kmeans_iterations, site.spec.scheme.vector_length == 1
     return fit_centroids(samples, scheme, iterations=iterations, seed=site.seed, weights_T=weights, few=few)
 

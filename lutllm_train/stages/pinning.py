@@ -7,12 +7,14 @@ PrefixQuant (arXiv 2410.05265) isolates such tokens likewise, as a prefix in the
 """
 
 import logging
+from collections.abc import Callable, Collection
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from lutllm_train.calibration.massive import MASSIVE, Probe
+from lutllm_train.calibration.massive import KL_SLACK, MASSIVE, Probe, clips_sinks
 from lutllm_train.data.corpus import Corpus
 from lutllm_train.data.tokens import end_of_text
 from lutllm_train.errors import LutllmError
@@ -23,9 +25,7 @@ from lutllm_train.settings import Recipe
 
 logger = logging.getLogger(__name__)
 
-_SLACK = (
-    2 * MASSIVE
-)  # in a sequence: the smaller sinks come and go by this much from one candidate to the next
+_SLACK = 2 * MASSIVE  # in a sequence: the smaller sinks come and go by this much with the candidate
 
 
 def token_to_pin(config: LUTConfig, tokenizer: Any = None) -> int | None:
@@ -52,7 +52,9 @@ def choose_pin(
 ) -> int | None:
     """The token that leaves the least massive activation on the others, for a model that pins none yet.
 
-    `usual` stays if it does about as well, or if the tokenizer puts it before every text.
+    Where tables will clip what is left, that must also cost about the least: a model can lean on sinks of one
+    size far more after one token than after another. `usual` stays if it does about as well, or if the
+    tokenizer puts it before every text.
     """
 
     def named(token: int) -> str:
@@ -69,6 +71,12 @@ def choose_pin(
         ends_BT = torch.isin(probe.ids_BT, torch.tensor(ends or 0, device=model.device))
         return float((sizes_LBT * ((sizes_LBT > MASSIVE) & ~ends_BT)).sum()) / len(ends_BT)
 
+    @cache
+    def clipping_cost(token: int) -> float:
+        probe, _, features = results[token]
+        return probe.clipping_cost(model, features)
+
+    keeps_sinks = not any(map(clips_sinks, model.blocks))
     chosen = usual if recipe.precondition.pin_token < 0 else recipe.precondition.pin_token
     if chosen is None or not recipe.pins:
         return None
@@ -78,18 +86,19 @@ def choose_pin(
         probe = results[chosen][0]
         common = probe.ids_BT[probe.counted_BT].bincount().argsort(descending=True, stable=True)[:2].tolist()
         results |= {token: measured(token) for token in dict.fromkeys(line_break + common) if token != usual}
-        chosen = next(token for token in results if left(token) <= 2 * min(map(left, results)) + _SLACK)
+        good = _near_least(results, left, _SLACK)
+        chosen = (good if keeps_sinks or len(good) == 1 else _near_least(good, clipping_cost, KL_SLACK))[0]
     first = next(iter(results))
     why = f", since {named(first)} leaves the attention sink to the text" * (chosen != first)
     logger.info("Pinning %s%s.", named(chosen), why)
 
-    probe, sizes_LBT, features = results[chosen]
+    probe, sizes_LBT, _ = results[chosen]
     if sizes_LBT.max() > MASSIVE:
         layer, row, place = torch.unravel_index(sizes_LBT.argmax(), sizes_LBT.shape)
         where = f"layer {int(layer)} on {named(int(probe.ids_BT[row, place]))}"
         remains = f"massive activation remains, in {where}: {sizes_LBT.max():.0f} times the median"
-        clipping = f"costs the float model a KL of {probe.clipping_cost(model, features):.3f}"
-        if all(block.spec("down").scheme.transforms_input("down") for block in model.blocks):
+        clipping = f"costs the float model a KL of {clipping_cost(chosen):.3f}"
+        if keeps_sinks:
             logger.info("A %s. Clipping such values %s, but token scales keep them.", remains, clipping)
         else:
             logger.warning(
@@ -98,6 +107,11 @@ def choose_pin(
                 *(remains, clipping),
             )
     return chosen
+
+
+def _near_least(tokens: Collection[int], loss: Callable[[int], float], slack: float) -> list[int]:
+    most = 2 * min(map(loss, tokens)) + slack
+    return [token for token in tokens if not loss(token) > most]  # NaN rules nothing out
 
 
 @torch.no_grad()

@@ -6,13 +6,16 @@ from statistics import mode
 import torch
 from torch import Tensor
 
+from lutllm_train.calibration.massive import clips_sinks
 from lutllm_train.calibration.statistics import READERS, Statistics, each_reader
 from lutllm_train.fitting.rotation import Readers, balancing, learn_rotation
 from lutllm_train.fitting.splitting import copies_for
 from lutllm_train.hardware.placement import spread
+from lutllm_train.model.block import Block
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.paging import in_turn
 from lutllm_train.model.transforms import (
+    drop_channels,
     equalise,
     fold_norms,
     pair_channels,
@@ -22,8 +25,9 @@ from lutllm_train.model.transforms import (
     transform_values,
 )
 from lutllm_train.precision import product
-from lutllm_train.scheme import ProjectionSpec, Scheme
+from lutllm_train.scheme import Scheme
 from lutllm_train.stages.pinning import pin_token
+from lutllm_train.stages.sinks import sink_channels
 from lutllm_train.training.job import Job
 
 # The tables' error beside that of two-channel codebooks, by table bits.
@@ -34,11 +38,15 @@ TABLE_WEIGHT = {8: 0.015, 4: 0.6}
 def precondition(model: LUTForCausalLM, job: Job) -> None:
     settings = job.recipe.precondition
     if job.pin is not None:
-        pin_token(model, job.pin)
+        dropping = settings.drop_sinks and any(map(clips_sinks, model.blocks))
+        sinks_LC = sink_channels(model, job, job.pin) if dropping else None
+        pin_token(model, job.pin)  # with all channels, so that it keeps its own sink
+        if sinks_LC is not None:
+            drop_channels(model, sinks_LC)
     fold_norms(model)
     learning = settings.rotate and settings.rotation_steps > 0
     statistics = Statistics(model, job, of_readers=learning)
-    splitting = [settings.split and _has_narrow_tables(block.spec("down")) for block in model.blocks]
+    splitting = [settings.split and _has_narrow_tables(block) for block in model.blocks]
     if learning or any(splitting) or settings.balance or settings.pair:
         statistics.measure(settings.tokens)
     for block in in_turn(model.blocks):
@@ -64,9 +72,9 @@ def precondition(model: LUTForCausalLM, job: Job) -> None:
         rotate(model, job.recipe.seed)
 
 
-def _has_narrow_tables(spec: ProjectionSpec) -> bool:
+def _has_narrow_tables(block: Block) -> bool:
     """Splitting evens out their ranges, which a Hadamard transform does at no loss."""
-    return spec.scheme.table_bits == 4 and not spec.in_float and not spec.scheme.transforms_input("down")
+    return block.spec("down").scheme.table_bits == 4 and clips_sinks(block)
 
 
 def _stream_scheme(model: LUTForCausalLM) -> Scheme:

@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 
 from lutllm_train import LutllmError, Recipe
+from lutllm_train.calibration.massive import Probe
 from lutllm_train.data.corpus import Corpus
 from lutllm_train.data.tokens import TEXT, Span, Tokens
 from lutllm_train.model.checkpoint import load_config
 from lutllm_train.model.importer import import_model
 from lutllm_train.pipeline.inputs import Inputs
 from lutllm_train.pipeline.recipes import bundled, changed
+from lutllm_train.scheme import PRESETS
 from lutllm_train.settings import Data, Precondition
 from lutllm_train.stages.pinning import check_named_pin, choose_pin
 from tests.tiny import tiny_model, tiny_text, tiny_tokenizer
@@ -59,6 +61,15 @@ def test_the_pin_takes_the_sink_or_a_warning_names_it(caplog, is_sink, data, cho
     assert choose_pin(planted(is_sink), data, RECIPE, BOS, TOKENIZER) == chosen
     assert remains in caplog.text if remains else not caplog.text
     assert "a KL of 0.000" not in caplog.text
+
+
+@pytest.mark.parametrize(("scheme", "chosen"), [("paper", LINE_BREAK), ("accurate", BOS)])
+def test_of_sinks_of_one_size_a_scheme_that_clips_takes_those_that_cost_least(monkeypatch, scheme, chosen):
+    model = planted(lambda ids: ids == LETTER)
+    model.config.set_plan(PRESETS[scheme])
+    costs = {BOS: 0.6, LINE_BREAK: 0.16}
+    monkeypatch.setattr(Probe, "clipping_cost", lambda probe, *_: costs.get(int(probe.ids_BT[0, 0]), 0.1))
+    assert choose_pin(model, corpus(), RECIPE, BOS, TOKENIZER) == chosen
 
 
 def test_without_a_tokenizer_a_common_token_takes_the_sink():
