@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -47,12 +48,16 @@ def traced(block: Block, record: Callable[[dict[str, Tensor], Positions], None])
         parts = {"inputs": arguments[0].clone(), "indices": indices, "sums": sums, "outputs": outputs}
         trace.update({f"{names[layer]}.{part}": tensor for part, tensor in parts.items()})
 
+    def before_block(_: nn.Module, arguments: tuple[Tensor, Positions]) -> tuple[Tensor, Positions]:
+        return arguments[0], replace(arguments[1], pinned=None)
+
     def after_block(_: nn.Module, arguments: tuple[Tensor, Positions], output: Tensor) -> None:
         record(trace | {"input": arguments[0].clone(), "output": output.clone()}, arguments[1])
 
     with ExitStack() as hooks:
         for layer in names:
             hooks.enter_context(layer.register_forward_hook(after_projection))
+        hooks.enter_context(block.register_forward_pre_hook(before_block))
         hooks.enter_context(block.register_forward_hook(after_block))
         yield
 

@@ -17,18 +17,20 @@ class Positions:
     batch: int
     ids: Tensor  # [batch or 1, length]; the pinned token has 0
     cos: Tensor  # [batch or 1, 1, length, head_dim]
-    sin: Tensor
+    sin: Tensor  # its first half negated
     pinned_cos: Tensor  # position 0: all ones, unless the RoPE variant scales attention
     key_mask: Tensor | None = None  # bool [batch, cached + length], false for padding
     cache: Cache | None = None
     origins: Tensor | None = None  # [batch, length], given with `key_mask`: see `Sequences`
     weights: list[Tensor] | None = None  # if given, each layer appends its attention weights
+    pinned: dict[int, tuple[Tensor, Tensor]] | None = None  # if given, each layer keeps that key and value
 
     @classmethod
     def of(cls, rotary: LlamaRotaryEmbedding, position_ids: Tensor, batch: int, pinned: bool) -> "Positions":
         """`position_ids` count from a sequence's first token after the pinned one."""
         ids = position_ids + pinned
         cos, sin = rotary(ids.new_empty(0, dtype=torch.float32), ids)
+        sin[..., : sin.shape[-1] // 2] *= -1
         pinned_cos = cos.new_full((), rotary.attention_scaling)
         return cls(batch, ids, cos[:, None], sin[:, None], pinned_cos)
 
@@ -37,8 +39,7 @@ class Positions:
         return self.ids.shape[1]
 
     def rotate(self, x: Tensor) -> Tensor:
-        first, second = x.chunk(2, dim=-1)
-        return x * self.cos.to(x) + torch.cat([-second, first], dim=-1) * self.sin.to(x)
+        return x * self.cos.to(x) + x.roll(x.shape[-1] // 2, dims=-1) * self.sin.to(x)
 
     def visible(self, keys: int, pinned: bool, window: int | None) -> Tensor:
         """Which keys each query sees: bool [batch or 1, 1, length, pinned + keys]."""

@@ -85,7 +85,7 @@ class Block(GradientCheckpointingLayer):
                 )
 
     def forward(self, hidden: Tensor, positions: Positions) -> Tensor:
-        x = self.enter(hidden)
+        x = self.attention_norm(hidden) if self._kept_pinned(positions) else self.enter(hidden)
         for name in PROJECTIONS:
             hidden, x = self.advance(name, hidden, self.project(name, x), positions)
         return hidden
@@ -125,12 +125,17 @@ class Block(GradientCheckpointingLayer):
         query, key, value = (part.flatten(2, 3).transpose(1, 2) for part in (query, key, value))
         return query, key, value
 
+    def _kept_pinned(self, positions: Positions) -> tuple[Tensor, Tensor] | None:
+        return positions.pinned.get(self.index) if positions.pinned else None
+
     def _attention(self, y: Tensor, positions: Positions) -> Tensor:
-        pinned = None
-        if self.pinned is not None:
+        pinned = self._kept_pinned(positions)
+        if self.pinned is not None and pinned is None:
             y, last = y.split([len(y) - 1, 1])
             _, key, value = self.heads(last, 1)
             pinned = key * positions.pinned_cos.to(key), value
+            if positions.pinned is not None:
+                positions.pinned[self.index] = pinned[0], value.clone()  # a view would hold all of `y`
         query, key, value = self.heads(y, positions.batch)
         query, key = positions.rotate(query), positions.rotate(key)
         if positions.cache is not None:

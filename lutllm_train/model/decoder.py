@@ -91,7 +91,7 @@ class Decoder(nn.Module):
 
         weights: list[Tensor] | None = [] if option("output_attentions") else None
         positions = model.positions(sequences.position_ids, len(embeddings))
-        positions = replace(positions, cache=cache, weights=weights)
+        positions = replace(positions, cache=cache, weights=weights, pinned=_pinned_store(cache))
         if not sequences.is_plain:
             positions = replace(positions, key_mask=sequences.real, origins=sequences.origins)
         states: list[Tensor] = []
@@ -158,6 +158,15 @@ class Decoder(nn.Module):
             refuse()
         if embeddings.requires_grad or features.requires_grad:
             features.requires_grad_().register_hook(refuse)
+
+
+def _pinned_store(cache: Any) -> dict[int, tuple[Tensor, Tensor]] | None:
+    """Where the layers keep the pinned token's keys and values, as long as the cache keeps the others'."""
+    if cache is None or torch.is_grad_enabled():
+        return None
+    if not cache.get_seq_length() or not hasattr(cache, "lutllm_pinned"):
+        cache.lutllm_pinned = {}
+    return cache.lutllm_pinned
 
 
 def _check_options(given: dict[str, Any], is_causal: bool | None) -> None:

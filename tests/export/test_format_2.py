@@ -295,6 +295,7 @@ def test_dumped_calls_hold_what_the_bytes_give(mixed_export, tmp_path):
         (1, [4]),
     ]
     for folder, call in zip(folders, calls, strict=True):
+        assert call["shapes"]["qkv_inputs"][0] == len(call["positions"]) + 1  # and the pinned token
         inputs = np.fromfile(folder / "down_inputs.bin", "<f4").reshape(call["shapes"]["down_inputs"])
         _, sums, outputs = PageReader(mixed_export).project(call["layer"], "down", inputs)
         assert (folder / "down_sums.bin").read_bytes() == sums.tobytes()

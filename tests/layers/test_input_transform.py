@@ -10,7 +10,7 @@ import lutllm_train
 from lutllm_train import LutllmError
 from lutllm_train.data.corpus import Corpus
 from lutllm_train.data.tokens import Tokens
-from lutllm_train.layers.input_transform import hadamard, weighted_transformed
+from lutllm_train.layers.input_transform import hadamard, transformed, weighted_transformed
 from lutllm_train.model.forms import check_plan
 from lutllm_train.model.importer import import_model
 from lutllm_train.pipeline.stages import run_stages
@@ -33,6 +33,16 @@ def test_the_transform_is_sylvesters_over_strided_channels_and_its_own_inverse(c
     x = torch.randn(5, channels)
     np.testing.assert_allclose(hadamard(x), x.numpy() @ matrix, atol=1e-5)
     torch.testing.assert_close(hadamard(hadamard(x)), x)
+
+
+@pytest.mark.parametrize("channels", [1, 7, 6, 576, 8192])
+def test_decoding_transforms_a_token_as_a_long_batch_does(channels):
+    x = torch.randn(6, channels) * torch.tensor([1, 1e-10, 1e10, 0, 1, torch.nan])[:, None]
+    with torch.no_grad():
+        pairs = [torch.cat(parts) for parts in zip(*map(transformed, x.split(2)), strict=True)]
+        whole = transformed(x)
+    torch.testing.assert_close(pairs[0], whole[0], equal_nan=True)
+    torch.testing.assert_close(pairs[1], whole[1], rtol=1e-5, atol=0, equal_nan=True)
 
 
 def test_the_transform_trains_after_a_first_use_in_inference_mode():

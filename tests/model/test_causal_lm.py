@@ -86,3 +86,16 @@ def test_the_integer_model_generates_the_same_alone_padded_and_without_a_cache(f
         prompt = ids[row : row + 1, start:]
         alone = model.generate(prompt, attention_mask=torch.ones_like(prompt), use_cache=False, **options)
         assert together[row, start:].tolist() == alone[0].tolist()
+
+
+@torch.no_grad()
+def test_a_cache_keeps_the_pinned_keys_and_values_until_it_is_emptied():
+    model, rows = tiny_integer_model(), []
+    model.layers[1].qkv.register_forward_pre_hook(lambda _, inputs: rows.append(len(inputs[0])))
+    ids = torch.tensor([[5, 6, 7]])
+    cache = model(ids[:, :2], use_cache=True)[CACHE]
+    assert_close(model(ids[:, 2:], cache=cache).logits[:, -1], model(ids).logits[:, -1])
+    assert rows == [2 + 1, 1, 3 + 1]
+    cache.crop(-3)
+    model.layers[1].pinned.neg_()
+    assert_close(model(ids, cache=cache).logits, model(ids).logits)

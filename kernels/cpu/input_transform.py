@@ -1,0 +1,37 @@
+"""The input transform of `o` and `down` for a few tokens, where a dozen tensor operations take far longer."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lutllm_train.kernels.cpu.launch import array, kernel
+
+_TINY = np.finfo(np.float32).tiny
+
+
+@kernel
+def _transform(first: int, end: int, x_TD: Any, order: int, y_TD: Any, scales_T1: Any) -> None:
+    channels = x_TD.shape[1]
+    for t in range(first, end):
+        x_D, y_D, power = x_TD[t], y_TD[t], 0.0
+        for d in range(channels):
+            power += np.float64(x_D[d]) ** 2
+        scales_T1[t, 0] = scale = np.maximum(np.float32(np.sqrt(power / channels)), _TINY)
+        divisor = scale * np.float32(np.sqrt(order))
+        for d in range(channels):
+            y_D[d] = x_D[d] / divisor
+        span = channels // order
+        while span < channels:
+            for start in range(0, channels, 2 * span):
+                for i in range(start, start + span):
+                    low, high = np.uintp(i), np.uintp(i + span)  # unsigned, so that the loop vectorises
+                    y_D[low], y_D[high] = y_D[low] + y_D[high], y_D[low] - y_D[high]
+            span *= 2
+
+
+def transformed(x_TD: Tensor, order: int) -> tuple[Tensor, Tensor]:
+    y_TD, scales_T1 = np.empty(x_TD.shape, np.float32), np.empty((len(x_TD), 1), np.float32)
+    _transform(0, len(y_TD), array(x_TD), order, y_TD, scales_T1)
+    return torch.from_numpy(y_TD), torch.from_numpy(scales_T1)
