@@ -130,8 +130,8 @@ def _announce(inputs: Inputs) -> None:
         logger.info("Scheme: %s. %s", plan, target.notice)
     if plan.is_papers and not target.hosted and config.hidden_size <= SMALL_HIDDEN_SIZE:
         logger.warning(
-            "WARNING: the paper's scheme costs a small model much: SmolLM2-135M ends at about 4 times its "
-            "perplexity on varied text, and at 1.13 with --scheme accurate."
+            "WARNING: the paper's scheme costs a small model much: SmolLM2-135M ends at 3.4 times its "
+            "perplexity on varied text, and at 1.09 with --scheme accurate."
         )
     if inputs.ignored:
         stages, ignored = ", ".join(inputs.recipe.stages), ", ".join(inputs.ignored)
