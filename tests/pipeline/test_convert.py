@@ -94,9 +94,11 @@ def test_centroid_training_leaves_the_weights_frozen(paper):
 
 
 def test_the_corrected_fit_and_tuning_beat_the_papers_recipe(convert, paper, tmp_path):
-    budgets = "--tune-tokens", 8192, "--data-validation-tokens", 2048  # on fewer, noise hides the gain
-    scores = convert(tmp_path, "--recipe", "best", *budgets)
-    assert scores["tune"]["kl"] < scores["fit"]["kl"] < paper[1]["tables"]["kl"]
+    # On fewer tokens, or in smaller steps, the gain is less than the difference between two seeds.
+    steps = "--tune-tokens", 32_768, "--tune-batch-tokens", 512, "--micro-tokens", 512
+    scores = convert(tmp_path, "--recipe", "best", *steps, "--data-validation-tokens", 4096)
+    assert scores["tune"]["kl"] < 0.95 * scores["fit"]["kl"]
+    assert scores["fit"]["kl"] < paper[1]["tables"]["kl"]
 
 
 def test_the_two_stage_recipe_has_the_papers_stages_and_beats_its_recipe(convert, paper, tmp_path):
