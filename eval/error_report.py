@@ -13,8 +13,8 @@ from tqdm import tqdm
 from lutllm_train.errors import LutllmError
 from lutllm_train.files import atomic_file
 from lutllm_train.kernels.centroids import gather_centroids
+from lutllm_train.kernels.input_transform import hadamard, transformed
 from lutllm_train.layers.codebook import CodebookLinear
-from lutllm_train.layers.input_transform import hadamard, transformed
 from lutllm_train.layers.integer import IntegerLinear
 from lutllm_train.layers.lut_linear import LUTLinear
 from lutllm_train.model.causal_lm import LUTForCausalLM

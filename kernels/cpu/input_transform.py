@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 from lutllm_train.kernels.cpu.launch import array, kernel
+from lutllm_train.kernels.cpu.search import FEW_TOKENS
+from lutllm_train.kernels.input_transform import transformed_reference
+from lutllm_train.scheme import hadamard_order
 
 _TINY = np.finfo(np.float32).tiny
 
@@ -31,7 +34,9 @@ def _transform(first: int, end: int, x_TD: Any, order: int, y_TD: Any, scales_T1
             span *= 2
 
 
-def transformed(x_TD: Tensor, order: int) -> tuple[Tensor, Tensor]:
+def transformed(x_TD: Tensor) -> tuple[Tensor, Tensor]:
+    if len(x_TD) > FEW_TOKENS or x_TD.dtype != torch.float32 or torch.is_autocast_enabled("cpu"):
+        return transformed_reference(x_TD)
     y_TD, scales_T1 = np.empty(x_TD.shape, np.float32), np.empty((len(x_TD), 1), np.float32)
-    _transform(0, len(y_TD), array(x_TD), order, y_TD, scales_T1)
+    _transform(0, len(y_TD), array(x_TD), hadamard_order(x_TD.shape[1]), y_TD, scales_T1)
     return torch.from_numpy(y_TD), torch.from_numpy(scales_T1)

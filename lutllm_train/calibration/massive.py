@@ -20,7 +20,12 @@ _ROWS, _LENGTH = 8, 32  # sinks arise within a sequence's first few tokens
 
 def clips_sinks(block: Block) -> bool:
     spec = block.spec("down")
-    return not spec.in_float and not spec.scheme.transforms_input("down")
+    return not spec.in_float and spec.scheme.clips_input("down")
+
+
+def is_far_worse(loss: float, other: float, slack: float = KL_SLACK) -> bool:
+    """Whether a probe can tell that it is. With a NaN it cannot."""
+    return loss > 2 * other + slack
 
 
 @dataclass(frozen=True)

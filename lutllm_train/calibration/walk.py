@@ -14,7 +14,7 @@ from lutllm_train.calibration.held_out import HeldOut
 from lutllm_train.data.corpus import row_tokens
 from lutllm_train.errors import LutllmError
 from lutllm_train.files import read_tensors, write_tensors
-from lutllm_train.layers.input_transform import hadamard, weighted_transformed
+from lutllm_train.kernels.input_transform import hadamard, weighted_transformed
 from lutllm_train.layers.lut_linear import LUTLinear
 from lutllm_train.model.block import Block
 from lutllm_train.model.causal_lm import LUTForCausalLM

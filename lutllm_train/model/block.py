@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 from lutllm_train.errors import LutllmError
+from lutllm_train.kernels.input_transform import transformed
 from lutllm_train.layers.codebook import CodebookLinear
-from lutllm_train.layers.input_transform import transformed
 from lutllm_train.layers.integer import IntegerLinear
 from lutllm_train.layers.lut_linear import LUTLinear
 from lutllm_train.model.activations import ACTIVATIONS

@@ -54,8 +54,7 @@ def forecast(inputs: Inputs, speeds: Speeds, processes: int = 1, done: int = 0) 
     files = _LOADS * work.sizes.model_bytes(Form.DENSE) + sum(need.disk_bytes for need in needs[done:])
     other = files * speeds.disk_byte() + work.scoring(Form.DENSE)
     if not done:
-        pinning = inputs.recipe.pins * _PROBED_TOKENS * work.layers * work.forward(Form.DENSE)
-        other += work.sampling() + pinning
+        other += work.sampling() + work.pinning()
     return Forecast(stages, other)
 
 
@@ -124,6 +123,11 @@ class _Work:
         tokens = self.recipe.data.validation_tokens
         return tokens and tokens * (self.layers * self.forward(form) + self.speeds.head())
 
+    def pinning(self) -> float:
+        """Where tables clip sinks, the best candidates are run again with theirs clipped."""
+        tokens = _PROBED_TOKENS * (1.5 if self.recipe.scheme.clips_sinks(self.layers) else 1)
+        return self.recipe.pins * tokens * self.layers * self.forward(Form.DENSE)
+
     def sampling(self) -> float:
         if self.inputs.sampling is None:
             return 0.0
@@ -148,9 +152,7 @@ class _Work:
         token = self.layers * self.speeds.statistics() + self.speeds.head()
         total = settings.tokens * token / self.processes
         total += settings.rotate * 2 * self.sizes.original * hidden * self.product_flop
-        downs = (spec for name, spec in self.sites if name == "down")
-        clips = any(not spec.scheme.transforms_input("down") for spec in downs)
-        dropping = settings.pin and settings.drop_sinks and clips
+        dropping = settings.pin and settings.drop_sinks and self.recipe.scheme.clips_sinks(self.layers)
         total += dropping * _SINK_TOKENS * self.layers * self.forward(Form.DENSE)
         if steps:
             total += (10 * readers * hidden**3 + self.sizes.weights * hidden) * self.product_flop

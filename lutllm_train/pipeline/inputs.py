@@ -123,8 +123,7 @@ class Inputs:
     def _separators(self) -> tuple[int, int] | None:
         """An end of text starts a sink. Where tables clip that, it spoils the fit of all tokens after it."""
         recipe, end = self.recipe, end_of_text(self.tokenizer)
-        schemes = recipe.scheme.schemes(self.config.num_hidden_layers)
-        clips = any(name == "down" and own and not own.transforms_input(name) for _, name, own in schemes)
+        clips = recipe.scheme.clips_sinks(self.config.num_hidden_layers)
         pinned = recipe.pins or self.config.pinned_token_id is not None  # or else every text has such a sink
         wanted = {
             "auto": clips and pinned and recipe.loss == "distill",

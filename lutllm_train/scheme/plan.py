@@ -131,6 +131,10 @@ class SchemePlan:
         for layer, projection in product(range(layers), PROJECTIONS):
             yield layer, projection, self.scheme(projection, layer, layers)
 
+    def clips_sinks(self, layers: int) -> bool:
+        """Whether tables clip some layer's massive activations, which arise in `down`."""
+        return any(name == "down" and own and own.clips_input(name) for _, name, own in self.schemes(layers))
+
     def everywhere(self, **changes: Any) -> "SchemePlan":
         """These values for every projection, whatever the overrides say."""
         unset: dict[str, Any] = dict.fromkeys(changes)

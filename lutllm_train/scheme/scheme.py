@@ -74,6 +74,10 @@ class Scheme:
         """Whether each token's input goes through a Hadamard transform, and gets a scale of its own."""
         return self.scales_rows and projection in WRITERS
 
+    def clips_input(self, projection: str) -> bool:
+        """Whether its rare, very large inputs meet the codebooks and tables as they are, and are clipped."""
+        return projection in WRITERS and not self.transforms_input(projection)
+
     @property
     def is_papers(self) -> bool:
         """At either table width. The authors' kernel and export format 1 hold nothing else."""

@@ -98,7 +98,7 @@ def _centroids(site: Site) -> Tensor:
         return site.layer.centroids.detach()
     settings, scheme = site.job.recipe.calibration, site.spec.search_scheme
     samples, weights = site.samples(settings.kmeans_tokens)
-    if site.name in WRITERS and not site.transforms_input:
+    if site.spec.scheme.clips_input(site.name):
         samples, weights = extend_tails(samples, weights, scheme.vector_length, settings.tail_weight)
     iterations, few = settings.kmeans_iterations, site.spec.scheme.vector_length == 1
     return fit_centroids(samples, scheme, iterations=iterations, seed=site.seed, weights_T=weights, few=few)

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lutllm_train.calibration.massive import KL_SLACK, MASSIVE, Probe, clips_sinks
+from lutllm_train.calibration.massive import KL_SLACK, MASSIVE, Probe, clips_sinks, is_far_worse
 from lutllm_train.data.corpus import Corpus
 from lutllm_train.data.tokens import end_of_text
 from lutllm_train.errors import LutllmError
@@ -26,6 +26,7 @@ from lutllm_train.settings import Recipe
 logger = logging.getLogger(__name__)
 
 _SLACK = 2 * MASSIVE  # in a sequence: the smaller sinks come and go by this much with the candidate
+_DROPPING = " precondition will now try dropping the channels that make them, and say what that costs."
 
 
 def token_to_pin(config: LUTConfig, tokenizer: Any = None) -> int | None:
@@ -103,15 +104,15 @@ def choose_pin(
         else:
             logger.warning(
                 "WARNING: a %s. Tables clip such values, which %s at the start of a text. "
-                "Schemes with one table a slice, such as accurate, keep them.",
-                *(remains, clipping),
+                "Schemes with one table a slice, such as accurate, keep them.%s",
+                *(remains, clipping, _DROPPING * recipe.precondition.drop_sinks),
             )
     return chosen
 
 
 def _near_least(tokens: Collection[int], loss: Callable[[int], float], slack: float) -> list[int]:
-    most = 2 * min(map(loss, tokens)) + slack
-    return [token for token in tokens if not loss(token) > most]  # NaN rules nothing out
+    least = min(map(loss, tokens))
+    return [token for token in tokens if not is_far_worse(loss(token), least, slack)]
 
 
 @torch.no_grad()

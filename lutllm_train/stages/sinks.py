@@ -10,7 +10,7 @@ import logging
 import torch
 from torch import Tensor
 
-from lutllm_train.calibration.massive import KL_SLACK, Probe
+from lutllm_train.calibration.massive import Probe, is_far_worse
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.training.job import Job
 
@@ -30,9 +30,9 @@ def sink_channels(model: LUTForCausalLM, job: Job, pin: int) -> Tensor:
         layers = ", ".join(map(str, channels_LC.any(dim=1).nonzero()[:, 0].tolist()))
         what = f"the {int(channels_LC.sum())} feed-forward channels that make sinks (layers {layers})"
         costs = f"costs the float model a KL of {cost:.3f}, and clipping them {clipping:.3f}"
-        if cost <= 2 * clipping + KL_SLACK:
-            logger.info("Dropping %s. At the start of a text that %s.", what, costs)
-        else:
+        if is_far_worse(cost, clipping):
             logger.warning("WARNING: keeping %s, since dropping them %s.", what, costs)
             channels_LC.zero_()
+        else:
+            logger.info("Dropping %s. At the start of a text that %s.", what, costs)
     return job.broadcast(channels_LC.float()) > 0

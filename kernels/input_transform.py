@@ -10,7 +10,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from lutllm_train.kernels.backend import backend_for, unobserved
+from lutllm_train.kernels.backend import dispatched, unobserved
 from lutllm_train.scheme import hadamard_order
 
 _OUTER_ORDER = 64  # two small matmuls take less time than one large one, or than a butterfly's many passes
@@ -30,14 +30,16 @@ def transformed(x_TD: Tensor) -> tuple[Tensor, Tensor]:
 
     The projection is linear, so the scales cancel and need no gradient.
     """
-    is_decoding = unobserved(x_TD) and len(x_TD) <= 2 and x_TD.dtype == torch.float32
-    if is_decoding and backend_for(x_TD) == "cpu" and not torch.is_autocast_enabled("cpu"):
-        from lutllm_train.kernels.cpu import input_transform  # numba takes a second to import
+    return _transformed(x_TD) if unobserved(x_TD) else transformed_reference(x_TD)
 
-        return input_transform.transformed(x_TD, hadamard_order(x_TD.shape[1]))
+
+def transformed_reference(x_TD: Tensor) -> tuple[Tensor, Tensor]:
     lengths_T1 = torch.linalg.vector_norm(x_TD.detach().float(), dim=1, keepdim=True)
     scales_T1 = (lengths_T1 / x_TD.shape[1] ** 0.5).to(x_TD.dtype).clamp(min=torch.finfo(x_TD.dtype).tiny)
     return hadamard(x_TD / scales_T1), scales_T1
+
+
+_transformed = dispatched(transformed_reference)
 
 
 def weighted_transformed(x_TD: Tensor, weights_T: Tensor) -> tuple[Tensor, Tensor, Tensor]:

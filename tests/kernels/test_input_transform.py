@@ -10,7 +10,7 @@ import lutllm_train
 from lutllm_train import LutllmError
 from lutllm_train.data.corpus import Corpus
 from lutllm_train.data.tokens import Tokens
-from lutllm_train.layers.input_transform import hadamard, transformed, weighted_transformed
+from lutllm_train.kernels.input_transform import hadamard, transformed, weighted_transformed
 from lutllm_train.model.forms import check_plan
 from lutllm_train.model.importer import import_model
 from lutllm_train.pipeline.stages import run_stages
