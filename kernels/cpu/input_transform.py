@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lutllm_train.kernels.cpu.launch import array, kernel
+from lutllm_train.kernels.cpu.norm import mean_square
 from lutllm_train.kernels.cpu.search import FEW_TOKENS
 from lutllm_train.kernels.input_transform import transformed_reference
 from lutllm_train.scheme import hadamard_order
@@ -18,10 +19,8 @@ _TINY = np.finfo(np.float32).tiny
 def _transform(first: int, end: int, x_TD: Any, order: int, y_TD: Any, scales_T1: Any) -> None:
     channels = x_TD.shape[1]
     for t in range(first, end):
-        x_D, y_D, power = x_TD[t], y_TD[t], 0.0
-        for d in range(channels):
-            power += np.float64(x_D[d]) ** 2
-        scales_T1[t, 0] = scale = np.maximum(np.float32(np.sqrt(power / channels)), _TINY)
+        x_D, y_D = x_TD[t], y_TD[t]
+        scales_T1[t, 0] = scale = np.maximum(np.float32(np.sqrt(mean_square(x_D))), _TINY)
         divisor = scale * np.float32(np.sqrt(order))
         for d in range(channels):
             y_D[d] = x_D[d] / divisor

@@ -12,6 +12,7 @@ from transformers.modeling_layers import GradientCheckpointingLayer
 
 from lutllm_train.errors import LutllmError
 from lutllm_train.kernels.input_transform import transformed
+from lutllm_train.kernels.norm import rms_norm
 from lutllm_train.layers.codebook import CodebookLinear
 from lutllm_train.layers.integer import IntegerLinear
 from lutllm_train.layers.lut_linear import LUTLinear
@@ -29,9 +30,7 @@ class RMSNorm(nn.Module):
         self.eps = eps
 
     def forward(self, x: Tensor) -> Tensor:
-        wide = x.float()
-        normed = wide * torch.rsqrt(wide.square().mean(-1, keepdim=True) + self.eps)
-        return (normed * self.weight).to(x.dtype)
+        return rms_norm(x, self.weight, self.eps)
 
 
 def _kind(layer: nn.Module) -> str:

@@ -20,7 +20,8 @@ from lutllm_train.scheme import PROJECTIONS, Form, ProjectionSpec
 from lutllm_train.settings import Recipe, Training
 from lutllm_train.training.losses import chunk_logits
 
-RUNTIME_BYTES = 1.0e9  # the interpreter and its libraries, or a GPU's context and workspaces
+GPU_RUNTIME_BYTES = 1.0e9  # its context and workspaces
+CPU_RUNTIME_BYTES = 0.75e9  # the interpreter and its libraries
 FLOAT = 4
 TOKENIZER_BYTES = 80  # of its files, for each token of the vocabulary
 
@@ -95,7 +96,8 @@ def estimate(
 
     # These stay in the host's memory: the original's head, for scoring, and its 16-bit files while it loads.
     on_cpu = device.type == "cpu"
-    constant = RUNTIME_BYTES + on_cpu * FLOAT * sizes.head * (recipe.data.validation_tokens > 0)
+    constant = CPU_RUNTIME_BYTES if on_cpu else GPU_RUNTIME_BYTES
+    constant += on_cpu * FLOAT * sizes.head * (recipe.data.validation_tokens > 0)
     files = on_cpu * 2 * sizes.original
     cached = 2 * config.num_hidden_layers * config.num_key_value_heads * config.head_dim
     sampling = on_cpu * width * cached * sampled_rows * recipe.data.sampled_length

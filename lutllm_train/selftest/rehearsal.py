@@ -14,7 +14,7 @@ import torch
 
 from lutllm_train.hardware.shapes import PUBLISHED_SHAPES
 from lutllm_train.model.config import LUTConfig
-from lutllm_train.pipeline.estimate import RUNTIME_BYTES, estimate
+from lutllm_train.pipeline.estimate import GPU_RUNTIME_BYTES, estimate
 from lutllm_train.pipeline.forecast import forecast
 from lutllm_train.pipeline.inputs import Inputs
 from lutllm_train.pipeline.recipes import changed
@@ -57,7 +57,7 @@ def _peak_bytes(device: torch.device) -> Iterator[list[float]]:
         torch.cuda.empty_cache()
         torch.cuda.reset_peak_memory_stats(device)
         yield seen
-        seen.append(RUNTIME_BYTES + torch.cuda.max_memory_reserved(device))
+        seen.append(GPU_RUNTIME_BYTES + torch.cuda.max_memory_reserved(device))
         return
     process, ended = psutil.Process(), threading.Event()
 
