@@ -9,6 +9,7 @@ import json
 import time
 from collections import defaultdict
 from pathlib import Path
+from types import SimpleNamespace
 
 import click
 import torch
@@ -26,13 +27,14 @@ DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 ROUNDS = 3
 
 
-def seconds(model: PreTrainedModel, prompt: torch.Tensor, new_tokens: int) -> float:
-    start = time.perf_counter()
-    lengths = {"min_new_tokens": new_tokens, "max_new_tokens": new_tokens}
-    model.generate(
-        prompt, attention_mask=torch.ones_like(prompt), do_sample=False, pad_token_id=0, **lengths
-    ).cpu()
-    return time.perf_counter() - start
+def generation_speeds(model: PreTrainedModel, prompt: torch.Tensor, new_tokens: int) -> dict[str, float]:
+    """Both from one call: the difference of two calls would count the prompt's noise as decode's speed."""
+    times: list[float] = []  # of the prompt, and then of each new token, once it has reached the CPU
+    clock = SimpleNamespace(put=lambda _: times.append(time.perf_counter()), end=lambda: None)
+    options = {"min_new_tokens": 1 + new_tokens, "max_new_tokens": 1 + new_tokens, "streamer": clock}
+    model.generate(prompt, attention_mask=torch.ones_like(prompt), do_sample=False, pad_token_id=0, **options)
+    start, first, *_, last = times
+    return {"prefill": prompt.numel() / (first - start), "decode": new_tokens / (last - first)}
 
 
 @click.command(help=__doc__)
@@ -63,7 +65,7 @@ def main(
     window = torch.randint(config.vocab_size, (1, score_tokens + 1))
     files = llama_cpp.quantised(config, llama_folder) if llama_folder else {}
 
-    # They take turns, and keep their best figures.
+    # They take turns, and keep their best figures. The first round's include compiling.
     speeds: dict[str, dict[str, float]] = defaultdict(dict)
 
     def keep(name: str, figures: dict[str, float]) -> None:
@@ -71,10 +73,7 @@ def main(
 
     for number in range(ROUNDS):
         for name, model in models.items():
-            # The first token's time is the prompt's, and the first call's includes compiling.
-            first = min(seconds(model.to(DEVICE), prompt, 1) for _ in range(2))
-            whole = seconds(model, prompt, 1 + new_tokens)
-            keep(name, {"prefill": prompt_tokens / first, "decode": new_tokens / (whole - first)})
+            keep(name, generation_speeds(model.to(DEVICE), prompt, new_tokens))
             if number:
                 start = time.perf_counter()
                 score_windows(model, window)
