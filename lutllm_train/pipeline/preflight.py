@@ -23,7 +23,9 @@ from lutllm_train.pipeline.forecast import Forecast, forecast, speeds_for
 from lutllm_train.pipeline.inputs import Inputs
 from lutllm_train.pipeline.recipes import changed
 from lutllm_train.pipeline.speeds import Speeds
+from lutllm_train.pipeline.stages import STAGES
 from lutllm_train.precision import default_device
+from lutllm_train.scheme import Form
 from lutllm_train.settings import Recipe
 from lutllm_train.validation import overlay
 
@@ -128,7 +130,8 @@ def _announce(inputs: Inputs) -> None:
         logger.warning("WARNING: the model will train and score, but not export: %s.", reason)
     else:
         logger.info("Scheme: %s. %s", plan, target.notice)
-    if plan.is_papers and not target.hosted and config.hidden_size <= SMALL_HIDDEN_SIZE:
+    converts = STAGES[inputs.recipe.stages[-1]].gives != Form.DENSE
+    if converts and plan.is_papers and not target.hosted and config.hidden_size <= SMALL_HIDDEN_SIZE:
         logger.warning(
             "WARNING: the paper's scheme costs a small model much: SmolLM2-135M ends at 3.4 times its "
             "perplexity on varied text, and at 1.09 with --scheme accurate."

@@ -93,6 +93,7 @@ def test_a_run_does_not_resume_under_other_overrides(convert, tmp_path):
 def test_the_papers_scheme_on_a_small_model_names_the_better_one(convert, tmp_path, caplog):
     caplog.set_level(logging.INFO, "lutllm_train")
     convert(tmp_path, "--dry-run", "--scheme", "compact")
+    convert(tmp_path, "--dry-run", "--stages", "finetune", "--loss", "task")
     assert "--scheme accurate" not in caplog.text
     convert(tmp_path, "--dry-run")
     assert "--scheme accurate" in caplog.text
