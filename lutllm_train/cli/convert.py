@@ -20,7 +20,8 @@ from lutllm_train.pipeline.recipes import Request, changed, load_recipe
 def convert(model: str, out: Path, request: Request, start: str | None, settings: dict[str, Any]) -> bool:
     """Run the conversion and print its closing table. Returns whether this process should go on to use it."""
     request = with_settings(request, settings)  # a wrong value or name is reported before the slow imports
-    request = replace(request, recipe=changed(request.recipe, *RunFolder(out).earlier_defaults()))
+    as_begun = *RunFolder(out).earlier_defaults(), RunFolder(out).earlier_tokens(request.stated)
+    request = replace(request, recipe=changed(request.recipe, *as_begun))
     budget = None if settings.get("time_budget") is None else parse_duration(settings["time_budget"])
     if settings.get("as_json") and not settings.get("dry_run"):
         raise LutllmError("--json goes with --dry-run. A run's scores are in run.json, in its folder.")

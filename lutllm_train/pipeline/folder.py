@@ -8,7 +8,7 @@ config.json, ...  the last stage's checkpoint, once the run is done
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,7 @@ _EARLIER: dict[str, Any] = {
     "calibration.tail_weight": 0.0,
 }
 _UNSTATED: dict[str, Any] = {"scheme.override": []} | _EARLIER  # in a run from before they came
+_EARLIER_TOKENS = {"tune": (131_072, 81_920, 80_000_000), "joint": (36_000_000,)}  # of bundled recipes
 
 
 def flatten(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -69,6 +70,18 @@ class RunFolder:
         stated = flatten(self._read()["identity"]) if self.has_finished_work() else _EARLIER
         missing = ((*key.split("."), value) for key, value in _EARLIER.items() if key not in stated)
         return [{table: {name: value}} for table, name, value in missing]
+
+    def earlier_tokens(self, stated: Sequence[dict[str, Any]]) -> dict[str, Any]:
+        """A run keeps a budget that its bundled recipe has since changed, unless its user states another."""
+        if not self.has_finished_work():
+            return {}
+        asked = flatten(self.note("time_budget").get("asked", self._read()["identity"]))
+        named = {key for change in stated for key in flatten(change)}
+        return {
+            stage: {"tokens": asked[key]}
+            for stage, earlier in _EARLIER_TOKENS.items()
+            if (key := f"{stage}.tokens") not in named and asked.get(key) in earlier
+        }
 
     def note(self, name: str) -> dict[str, Any]:
         """One that the run's `claim` was given."""
