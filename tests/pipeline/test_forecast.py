@@ -86,7 +86,7 @@ def test_training_takes_its_steps_in_each_layer_and_the_head(tiny_folder, text_f
 
 
 def test_a_budget_lowers_the_counts_alike_and_no_further_than_it_must():
-    recipe = bundled("best")
+    recipe = changed(bundled("best"), {"tune": {"tokens": 131_072}})
 
     def seconds(each):
         return 100 + each.tune.tokens / 100
