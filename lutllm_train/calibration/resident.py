@@ -4,12 +4,13 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from lutllm_train.calibration.activations import CONVERTED, Activations
 from lutllm_train.calibration.sensitivity import row_fisher
 from lutllm_train.calibration.statistics import capped_weights
 from lutllm_train.calibration.walk import Site, Walk, agreed
-from lutllm_train.fitting.resident import InputMoments, fit_resident
+from lutllm_train.fitting.resident import InputMoments, fit_resident, refitted
 from lutllm_train.job import Job
 from lutllm_train.layers.normalised import input_gain
 from lutllm_train.layers.resident import ResidentLinear
@@ -42,9 +43,12 @@ def fit_model(model: LUTForCausalLM, job: Job) -> None:
     fisher = row_fisher(model, job, correlate=False) if settings.importance_tokens else {}
 
     def fitted(site: Site) -> ResidentLinear:
-        layer, moments = site.floats, _moments(site)
+        moments = _moments(site)
+        weight_MD, bias_M = (
+            _corrected(site, moments) if settings.refit else (site.floats.weight, site.floats.bias)
+        )
         importance_M = fisher[site.block.index, site.name].importance_M if fisher else None
-        return fit_resident(layer.weight, layer.bias, moments, site.spec.scheme, site.seed, importance_M)
+        return fit_resident(weight_MD, bias_M, moments, site.spec.scheme, site.seed, importance_M)
 
     with Walk(model, job, Form.INTEGER, with_reference=settings.refit) as walk:
         if settings.refit:
@@ -90,10 +94,13 @@ def _moments(site: Site) -> InputMoments:
         return torch.cat([x_TD, activations.targets(index, site.name)], 1) if targets else x_TD, weights_T
 
     batches = map(batch, activations.indices)
-    moments = InputMoments(batches, layer.in_features, job.device, job.dtype, job.all_reduce, targets)
-    if targets and not writes:  # they were the float model's inputs
-        moments.cross_DM = product(moments.cross_DM, layer.weight.T)
-        moments.target_mean_M = layer.weight @ moments.target_mean_M
-    elif targets and layer.bias is not None:
-        moments.target_mean_M -= layer.bias
-    return moments
+    return InputMoments(batches, layer.in_features, job.device, job.dtype, job.all_reduce, targets)
+
+
+def _corrected(site: Site, moments: InputMoments) -> tuple[Tensor, Tensor]:
+    """The weight and bias that make up for earlier errors. A reader's targets are the float model's inputs."""
+    layer = site.floats
+    if site.name in WRITERS:
+        return refitted(layer.weight, moments)
+    mixing_DD, shift_D = refitted(torch.eye(layer.in_features, device=site.job.device), moments)
+    return product(layer.weight, mixing_DD), functional.linear(shift_D, layer.weight, layer.bias)

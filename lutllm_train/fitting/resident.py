@@ -7,12 +7,12 @@ from torch import Tensor
 
 from lutllm_train.errors import LutllmError
 from lutllm_train.fitting.gptvq import damped
+from lutllm_train.fitting.least_squares import refit
 from lutllm_train.kernels.input_transform import hadamard
 from lutllm_train.kernels.levels import TABLE_STEP, weight_levels
 from lutllm_train.kernels.trellis import choose, pack
 from lutllm_train.layers.normalised import input_gain, padded, rotated_weight
 from lutllm_train.layers.resident import ResidentLinear
-from lutllm_train.precision import product
 from lutllm_train.scheme import Geometry, Scheme
 
 _BLOCK_CHANNELS = 64  # a block takes in the earlier blocks' errors in one matmul
@@ -55,6 +55,20 @@ class InputMoments:
         self.covariance_DD.add_(self.covariance_DD.triu(1).T)
 
 
+def refitted(weight_MD: Tensor, moments: InputMoments) -> tuple[Tensor, Tensor]:
+    """A weight near this one, and a bias, that come closer to the moments' targets.
+
+    Most of the earlier layers' error is noise to this one, and what it learns of that adds to the error on
+    other text. So the ridge is far larger than the sweep's damping.
+    """
+    variance_D = moments.covariance_DD.diagonal()
+    unit_D = (variance_D + 0.3 * variance_D.median()).clamp(min=1e-30).rsqrt()
+    hessian_DD = (moments.covariance_DD * unit_D).mul_(unit_D[:, None])
+    ridge = (0.3 + 6 * len(unit_D) / moments.tokens) / hessian_DD.diagonal().mean().clamp(min=1e-3)
+    weight_MD = refit(weight_MD / unit_D, hessian_DD, moments.cross_DM.T * unit_D, ridge) * unit_D
+    return weight_MD, moments.target_mean_M - weight_MD @ moments.mean_D
+
+
 def sweep(weight_PM: Tensor, lower_PP: Tensor, rounded: Callable[[int, Tensor], Tensor]) -> Tensor:
     """GPTQ (arXiv 2210.17323), from the last channel to the first. Returns the errors, weight less value.
 
@@ -93,18 +107,11 @@ def fit_resident(
     seed: int,
     importance_M: Tensor | None = None,
 ) -> ResidentLinear:
-    """If the moments have targets, which leave the bias out, the weight is first refitted to give those.
-
-    `importance_M` is what each row's errors cost: the trellis favours a row at its neighbours' expense.
-    """
+    """`importance_M` is what each row's errors cost: the trellis favours a row at its neighbours' expense."""
     weight_MD, (rows, channels) = weight_MD.float(), weight_MD.shape
     gain_D = input_gain(moments.covariance_DD.diagonal(), weight_MD, seed)
     weight_MP, constant_M = rotated_weight(weight_MD, gain_D), weight_MD @ moments.mean_D
     lower_PP = hessian_factor(moments, gain_D)
-    if len(moments.target_mean_M):  # the noise in the Hessian serves as a ridge
-        missed_MD = moments.cross_DM.T - product(weight_MD, moments.covariance_DD)
-        weight_MP += torch.cholesky_solve(hadamard(padded(missed_MD * gain_D)).T, lower_PP).T
-        constant_M = moments.target_mean_M
     size_M = torch.linalg.vector_norm(weight_MP, dim=1) / weight_MP.shape[1] ** 0.5
     if not size_M.is_meta and not size_M.isfinite().all():
         raise LutllmError("its weights came out infinite; check the model, or try --precision fp32.")

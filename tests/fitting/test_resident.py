@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from lutllm_train.errors import LutllmError
-from lutllm_train.fitting.resident import InputMoments, fit_resident, sweep
+from lutllm_train.fitting.resident import InputMoments, fit_resident, refitted, sweep
 from lutllm_train.scheme import PRESETS
 
 LUT4 = PRESETS["lut4"].default
@@ -50,8 +50,9 @@ def test_correlated_inputs_cost_less_than_the_trellis_alone_would():
 def test_targets_undo_an_earlier_error_that_is_linear():
     x, weight, bias = torch.randn(4000, 64), torch.randn(300, 64), torch.randn(300)
     seen, want = 0.7 * x + 0.3, x @ weight.T + bias
-    moments = InputMoments([(torch.cat([seen, want - bias], 1), torch.ones(4000))], 64, x.device, targets=300)
-    assert error(fit_resident(weight, bias, moments, LUT4, seed=0)(seen), want) < 0.012
+    moments = InputMoments([(torch.cat([seen, want], 1), torch.ones(4000))], 64, x.device, targets=300)
+    layer = fit_resident(*refitted(weight, moments), moments, LUT4, seed=0)
+    assert error(layer(seen), want) < 0.012
 
 
 def test_important_rows_gain_at_the_expense_of_their_neighbours():
