@@ -73,9 +73,6 @@ class Calibration(Checked):
     importance_tokens: int = setting(
         2048, "Tokens on which `fit` measures the rows' Fisher information; 0 weighs all alike."
     )
-    refit: bool = setting(
-        True, "With a resident table, refit each weight to make up for earlier errors, in twice the time."
-    )
     correlate_rows: bool = setting(
         True, "Use the rows' whole Fisher matrix, so that correlated errors cancel."
     )

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from lutllm_train.calibration.activations import CONVERTED, Activations
-from lutllm_train.calibration.sensitivity import row_fisher
+from lutllm_train.calibration.sensitivity import RowFisher, row_fisher
 from lutllm_train.calibration.statistics import capped_weights
 from lutllm_train.calibration.walk import Site, Walk, agreed
 from lutllm_train.fitting.resident import InputMoments, fit_resident, refitted
@@ -38,28 +38,11 @@ def measure_inputs(model: LUTForCausalLM, job: Job) -> None:
 
 @torch.no_grad()
 def fit_model(model: LUTForCausalLM, job: Job) -> None:
-    """To the integer form. Without `refit`, each fit sees the float model's inputs. The head comes last."""
-    settings = job.recipe.calibration
-    fisher = row_fisher(model, job, correlate=False) if settings.importance_tokens else {}
-
-    def fitted(site: Site) -> ResidentLinear:
-        moments = _moments(site)
-        weight_MD, bias_M = (
-            _corrected(site, moments) if settings.refit else (site.floats.weight, site.floats.bias)
-        )
-        importance_M = fisher[site.block.index, site.name].importance_M if fisher else None
-        return fit_resident(weight_MD, bias_M, moments, site.spec.scheme, site.seed, importance_M)
-
-    with Walk(model, job, Form.INTEGER, with_reference=settings.refit) as walk:
-        if settings.refit:
-            for site in walk:
-                site.replace(fitted(site))
-        else:
-            for block in walk.blocks():
-                layers = [(site, fitted(site)) for site in walk.sites(block) if not walk.has(block)]
-                for site, layer in layers:  # only now that the activations have passed
-                    site.replace(layer)
-                (walk.load if walk.has(block) else walk.save)(block)
+    """To the integer form, each weight refitted to make up for earlier errors. The head comes last."""
+    fisher = row_fisher(model, job, correlate=False) if job.recipe.calibration.importance_tokens else {}
+    with Walk(model, job, Form.INTEGER, with_reference=True) as walk:
+        for site in walk:
+            site.replace(_fitted(site, fisher.get((site.block.index, site.name))))
         if scheme := model.config.plan.head:
             _fit_head(model, scheme, walk.activations)
 
@@ -85,22 +68,20 @@ def _inputs(site: Site, index: int) -> tuple[Tensor, Tensor]:
     return x_TD, weights_T * capped_weights(power_T.where(weights_T > 0, torch.nan))
 
 
-def _moments(site: Site) -> InputMoments:
+def _fitted(site: Site, fisher: RowFisher | None) -> ResidentLinear:
     layer, activations, job, writes = site.floats, site.activations, site.job, site.name in WRITERS
-    targets = activations.with_reference * (layer.out_features if writes else layer.in_features)
 
     def batch(index: int) -> tuple[Tensor, Tensor]:
         x_TD, weights_T = _inputs(site, index)
-        return torch.cat([x_TD, activations.targets(index, site.name)], 1) if targets else x_TD, weights_T
+        return torch.cat([x_TD, activations.targets(index, site.name)], 1), weights_T
 
-    batches = map(batch, activations.indices)
-    return InputMoments(batches, layer.in_features, job.device, job.dtype, job.all_reduce, targets)
-
-
-def _corrected(site: Site, moments: InputMoments) -> tuple[Tensor, Tensor]:
-    """The weight and bias that make up for earlier errors. A reader's targets are the float model's inputs."""
-    layer = site.floats
-    if site.name in WRITERS:
-        return refitted(layer.weight, moments)
-    mixing_DD, shift_D = refitted(torch.eye(layer.in_features, device=site.job.device), moments)
-    return product(layer.weight, mixing_DD), functional.linear(shift_D, layer.weight, layer.bias)
+    batches, targets = map(batch, activations.indices), layer.out_features if writes else layer.in_features
+    moments = InputMoments(batches, layer.in_features, job.device, job.dtype, job.all_reduce, targets)
+    if writes:
+        weight_MD, bias_M = refitted(layer.weight, moments)
+    else:  # the targets are the float model's inputs
+        mixing_DD, shift_D = refitted(torch.eye(targets, device=job.device), moments)
+        weight_MD = product(layer.weight, mixing_DD)
+        bias_M = functional.linear(shift_D, layer.weight, layer.bias)
+    importance_M = fisher.importance_M if fisher else None
+    return fit_resident(weight_MD, bias_M, moments, site.spec.scheme, site.seed, importance_M)

@@ -56,7 +56,7 @@ class Sizes:
         """A walk's memory, and the activations that all processes put on disk."""
         settings, hidden, width = self.recipe.calibration, self.config.hidden_size, self.width
         widest = max(site.spec.geometry.in_features for site in self.sites)
-        streams = 1 + (stage == "fit" and (settings.refit or not self.config.plan.default.is_resident))
+        streams = 1 + (stage == "fit")
         token = streams * (FLOAT * hidden + width * widest) + (FLOAT + width) * hidden
         activations = token * tokens / self.processes
         kept = min(activations, assured_cache_bytes(settings, self.device))

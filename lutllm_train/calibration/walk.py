@@ -150,22 +150,15 @@ class Walk:
         if self.job.is_main:
             write_tensors(self._paths[block.index], block.state_dict())
 
-    def has(self, block: Block) -> bool:
-        """Whether an earlier walk finished the block."""
-        return bool(self._saved[block.index])
-
-    def load(self, block: Block) -> None:
-        for name in PROJECTIONS:
-            setattr(block, name, block.empty_projection(name, self.form).to(self.job.device))
-        block.eval().requires_grad_(False).load_state_dict(read_tensors(self._paths[block.index]))
-
     def restore(self, block: Block) -> bool:
         """If an earlier walk finished the block, it is loaded and passed through."""
-        if not self.has(block):
+        if not self._saved[block.index]:
             return False
         for name in PROJECTIONS:
             self._advance_reference(block, name)
-        self.load(block)
+        for name in PROJECTIONS:
+            setattr(block, name, block.empty_projection(name, self.form).to(self.job.device))
+        block.eval().requires_grad_(False).load_state_dict(read_tensors(self._paths[block.index]))
         self.activations.run_again(block)
         return True
 

@@ -5,7 +5,7 @@ from lutllm_train.shared_settings import BlockTraining
 from lutllm_train.stages.codebooks import GPTVQ, KMeans, Tables
 from lutllm_train.stages.stage import FLOAT, WALK, Job, Model, Recipe, Room, Sizes, keys
 
-RESIDENT = WALK | keys("calibration", "importance_tokens refit")  # all that a resident fit reads
+RESIDENT = WALK | keys("calibration", "importance_tokens")  # all that a resident fit reads
 
 
 class Fit(GPTVQ):
@@ -23,8 +23,7 @@ class Fit(GPTVQ):
 
     def unused(self, recipe: Recipe) -> frozenset[str]:
         rates = frozenset() if recipe.blocks.tokens else keys("blocks", "weight_rate gain_rate centroid_rate")
-        refit = frozenset() if recipe.scheme.default.is_resident else keys("calibration", "refit")
-        return super().unused(recipe) | rates | refit
+        return super().unused(recipe) | rates
 
     def room(self, sizes: Sizes) -> Room:
         walk, used = super().room(sizes), self.used(sizes.recipe)

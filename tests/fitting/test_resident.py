@@ -47,12 +47,31 @@ def test_correlated_inputs_cost_less_than_the_trellis_alone_would():
     assert error(layer(held_out), held_out @ weight.T) < 0.5 * 10**-2.2
 
 
-def test_targets_undo_an_earlier_error_that_is_linear():
-    x, weight, bias = torch.randn(4000, 64), torch.randn(300, 64), torch.randn(300)
-    seen, want = 0.7 * x + 0.3, x @ weight.T + bias
-    moments = InputMoments([(torch.cat([seen, want], 1), torch.ones(4000))], 64, x.device, targets=300)
-    layer = fit_resident(*refitted(weight, moments), moments, LUT4, seed=0)
-    assert error(layer(seen), want) < 0.012
+def refitted_on(x, want, weight):
+    batches = [(torch.cat([x, want], 1), torch.ones(len(x)))]
+    return refitted(weight, InputMoments(batches, x.shape[1], x.device, targets=len(weight)))
+
+
+def test_the_refit_is_least_squares_with_a_penalty_on_each_channels_change():
+    x, weight = torch.randn(120, 20) * torch.logspace(-1, 1, 20) + 2, torch.randn(7, 20)
+    want, variance = x @ torch.randn(20, 7) + 3, x.var(dim=0, correction=0)
+    penalty = (0.3 * 120 + 6 * 20) * (variance + 0.3 * variance.median())
+    rows = torch.cat([torch.cat([x, torch.ones(120, 1)], 1), torch.eye(20, 21) * penalty.sqrt()[:, None]])
+    solution = torch.linalg.lstsq(rows, torch.cat([want, weight.T * penalty.sqrt()[:, None]])).solution
+    torch.testing.assert_close(
+        refitted_on(x, want, weight), (solution[:20].T, solution[20]), atol=1e-3, rtol=0
+    )
+
+
+@pytest.mark.parametrize(("gain", "noise", "share"), [(0.7, 0.0, 0.15), (1.0, 1.0, 1.03)])
+def test_the_refit_undoes_an_error_that_is_linear_and_learns_little_of_noise(gain, noise, share):
+    """With 4 tokens to a channel, plain least squares would add a third to the noise."""
+    tokens = 256 if noise else 4000
+    x, weight = torch.randn(tokens + 2000, 64), torch.randn(300, 64)
+    seen, want = gain * x + (1 - gain), x @ weight.T + noise * torch.randn(len(x), 300)
+    fitted, bias = refitted_on(seen[:tokens], want[:tokens], weight)
+    before, after = (error(y[tokens:], want[tokens:]) for y in (seen @ weight.T, seen @ fitted.T + bias))
+    assert after < share * before
 
 
 def test_important_rows_gain_at_the_expense_of_their_neighbours():

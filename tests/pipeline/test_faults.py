@@ -18,7 +18,7 @@ def contents(folder):
     return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file() and file.name != ".lock"}
 
 
-@pytest.mark.parametrize("scheme", ["paper", "lut4", "lut3 --no-calibration-refit"])
+@pytest.mark.parametrize("scheme", ["paper", "lut4"])
 def test_a_run_cut_at_every_write_ends_with_the_bytes_of_an_unbroken_one(
     convert, tmp_path, monkeypatch, scheme
 ):
@@ -26,7 +26,7 @@ def test_a_run_cut_at_every_write_ends_with_the_bytes_of_an_unbroken_one(
     monkeypatch.setattr("lutllm_train.training.reseeding.IDLE_TOKENS", 400)
     flags = (*EVERY_KIND, *BRIEF, "--data-sampled-tokens", 128, "--data-validation-tokens", 64)
     flags += ("--calibration-embedding-rounds", 2, "--tune-centroid-rate", 0)  # so only reseeding moves them
-    flags += ("--tune-float-share", 0.5, "--scheme", *scheme.split())
+    flags += ("--tune-float-share", 0.5, "--scheme", scheme)
     convert(tmp_path / "whole", *flags)
     seen, flush = set(), files._flush
 
