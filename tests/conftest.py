@@ -12,8 +12,13 @@ os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"  # TRL's trainers would report to t
 os.fsync = lambda descriptor: None  # no test outlives a power cut, and a disk can take 60 ms for each file
 
 
-def pytest_collection_finish():
-    gc.freeze()  # every stage collects garbage, and would go through all the libraries' objects
+gc.set_threshold(100_000)  # imports and compilers make millions of objects that live on
+
+
+def pytest_runtest_setup():
+    """Every stage collects garbage, and would go through all the libraries' objects each time."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,6 +1,7 @@
 """A command with a flag for every setting of a recipe, and the recipe that the flags give."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -119,6 +120,7 @@ def with_settings(request: Request, values: dict[str, Any]) -> Request:
     if values.get("scheme") is not None:
         change = {"scheme": {"base": "paper"} | load_scheme(values["scheme"]).to_dict()}
         request = replace(request, stated=(*request.stated, change))
+    requests = {}
     for name, setting in _SETTINGS.items():
         if (value := values.get(name)) is None:
             continue
@@ -126,11 +128,15 @@ def with_settings(request: Request, values: dict[str, Any]) -> Request:
             value = tuple(filter(None, map(str.strip, value.split(","))))
         change = {setting.table: {setting.name: value}} if setting.table else {setting.name: value}
         flag = f"--{'no-' * (value is False)}{name.replace('_', '-')}"
-        request = replace(
+        requests[flag] = request = replace(
             request, stated=(*request.stated, change), chosen=request.chosen | {setting.key: flag}
         )
+    with suppress(LutllmError):
+        _ = request.recipe
+        return request
+    for flag, so_far in requests.items():  # to name the first at fault
         try:
-            _ = request.recipe
+            _ = so_far.recipe
         except LutllmError as error:
             raise LutllmError(f"{flag}: {error}") from None
     return request

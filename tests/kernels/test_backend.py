@@ -10,6 +10,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from lutllm_train.errors import LutllmError
 from lutllm_train.kernels.backend import backend_for, use_backend
 from lutllm_train.kernels.centroids import centroid_sums, gather_centroids
+from lutllm_train.kernels.cpu.simd import REGISTER_BYTES
 from lutllm_train.kernels.kmeans import kmeans, seed_centroids
 from lutllm_train.kernels.lut_linear import lut_linear
 from lutllm_train.kernels.search import search
@@ -100,6 +101,8 @@ def test_an_error_on_a_worker_thread_reaches_the_caller(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("width", [16, 64], ids=["as it is", "with the tiles of AVX-512"])
 def test_a_cpu_without_vector_extensions_gets_the_same_results(tmp_path, width):
+    if width == REGISTER_BYTES > 16:
+        pytest.skip("the other case compares these tiles, which this processor has")
     program = (
         "import runpy, sys, torch; from lutllm_train.kernels.cpu import simd; assert simd.SHUFFLE is None; "
         f"assert simd.REGISTER_BYTES == 16; simd.REGISTER_BYTES = {width}; "
