@@ -1,10 +1,11 @@
 """The open card's cells on UltraScale+ and its deepest logic, as Yosys finds them.
 
-    python -m benchmarks.card_area MODEL [SCHEME] [DEVICE]
+    python -m benchmarks.card_area [MODEL] [SCHEME] [DEVICE]    # at Qwen3-1.7B's shapes, unless given
 
 Each module is synthesised alone, and multiplied by its instances. One with a COUNT of like lanes is
 synthesised with one lane, one that grows with the vectors' width is synthesised 16 floats wide and scaled,
-and delay lines are counted. Paths are joined at the ports, with logic that Yosys could have merged.
+and delay lines are counted. Paths are joined at the ports, with logic that Yosys could have merged. They end
+at a multiply-add, as they would at a DSP58's registers; that module's own row is for one built in logic.
 """
 
 import hashlib
@@ -21,6 +22,7 @@ from tempfile import TemporaryDirectory
 from benchmarks.synthesis import primitive_cost
 from lutllm_train.display import Table, show
 from lutllm_train.export.accelerator.device import load_device
+from lutllm_train.export.accelerator.quoted import QWEN3_1P7B
 from lutllm_train.export.accelerator.resident import card_program
 from lutllm_train.export.accelerator.resources import KINDS
 from lutllm_train.export.accelerator.sources import load_workload
@@ -196,8 +198,11 @@ def synthesise(sources, top="lutllm_card"):
             *key, lanes = inner_module(cell)
             inner[tuple(key)] += lanes
         print(module, dict(parameters), dict(cells), file=sys.stderr, flush=True)
-        paths = paths_of(net, lambda cell: alone(*inner_module(cell)[:2])[2])
-        return cells, inner, paths
+        return cells, inner, paths_of(net, inner_paths)
+
+    def inner_paths(cell):
+        paths = alone(*inner_module(cell)[:2])[2]
+        return dict.fromkeys(paths, (0, 0, 0)) if cell["type"] == "lutllm_multiply_add" else paths
 
     totals, deepest = defaultdict(Counter), {}
 
@@ -212,8 +217,9 @@ def synthesise(sources, top="lutllm_card"):
     return totals, deepest
 
 
-def main(model, scheme="lut4", device="v80"):
-    program = card_program(load_workload(model).with_plan(load_scheme(scheme)), load_device(device))
+def main(model="", scheme="lut4", device="v80"):
+    workload = load_workload(model) if model else QWEN3_1P7B
+    program = card_program(workload.with_plan(load_scheme(scheme)), load_device(device))
     totals, deepest = synthesise(card_sources(program))
     table = Table("", "Instances", *KINDS.values(), "Deepest: LUTs, carries, DSPs", title=str(program.sizes))
     whole, floats = sum(totals.values(), Counter()), totals["lutllm_multiply_add"]

@@ -37,8 +37,7 @@ module lutllm_ranker
   row_t first_q, left_q, row_q;
   logic picked_q, insert_q;
 
-  assign pop_o  = valid_i && passed_q == 0;
-  assign busy_o = passed_q != 0 || picked_q || insert_q;
+  assign pop_o = valid_i && passed_q == 0;
 
   always_ff @(posedge clk_i) begin
     if (insert_q) begin
@@ -48,6 +47,7 @@ module lutllm_ranker
       end
       if (key_q > keys_q[0]) {keys_q[0], candidates_o[0]} <= {key_q, row_q};
     end
+    busy_o <= valid_i || passed_q != 0 || picked_q;
     insert_q <= picked_q;
     if (picked_q) {key_q, row_q} <= {key(logits_q[number(lowest_q)]), first_q | row_t'(number(lowest_q))};
     picked_q <= passed_q != 0;
@@ -57,6 +57,6 @@ module lutllm_ranker
       {logits_q, first_q, left_q} <= {logits_i, first_q + row_t'(WIDTH), left_q - row_t'(WIDTH)};
     end
     if (start_i) {keys_q, first_q, left_q} <= {$bits(keys_q)'(0), -row_t'(WIDTH), rows_i};
-    if (reset_i) {passed_q, picked_q, insert_q} <= '0;
+    if (reset_i) {passed_q, picked_q, insert_q, busy_o} <= '0;
   end
 endmodule

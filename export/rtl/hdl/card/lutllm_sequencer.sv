@@ -43,7 +43,6 @@ module lutllm_sequencer
   wire push = state_q == QUEUE && ahead_q.operation != STOP && (attends ? drained : int'(behind) < AHEAD);
   wire pop = next_valid && !working;
 
-  assign busy_o = state_q != IDLE || !drained;
   assign request_o = state_q == REQUEST;
 
   lutllm_fifo #($bits(instruction_t), AHEAD) u_queue (
@@ -81,11 +80,12 @@ module lutllm_sequencer
       end
     endcase
 
+    busy_o <= run_i || state_q != IDLE || !drained;
     start_o <= pop;
     if (pop) {instruction_o, tokens_o} <= {next, next.single ? count_t'(1) : tokens_i};
     if (reset_i) begin
       state_q <= IDLE;
-      start_o <= 0;
+      {start_o, busy_o} <= '0;
       instruction_o.operation <= STOP;
     end
   end
