@@ -81,7 +81,7 @@ def command(
     click.echo(json.dumps(record) if as_json else prompt * (not chat) + result.text)
     where = "CPU" if model.device.type == "cpu" else "GPU"
     click.echo(
-        f"{len(result.token_ids)} tokens in {result.seconds:.1f} s on the {where}: "
-        f"{result.tokens_per_second:.1f} tokens per second.",
+        f"{len(result.token_ids)} tokens in {result.seconds:.1f} s on the {where}; "
+        f"the median step ran at {1 / result.step_seconds:.1f} tokens per second.",
         err=True,
     )

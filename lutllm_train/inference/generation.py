@@ -3,7 +3,8 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
+from statistics import median_low
 from typing import Any
 
 import torch
@@ -33,7 +34,9 @@ class Generation:
     """Without the prompt."""
     token_ids: list[int]
     seconds: float
-    """The prompt's time included."""
+    """The prompt's time included, and any compiling."""
+    step_seconds: float
+    """The median token's."""
 
     @property
     def tokens_per_second(self) -> float:
@@ -179,10 +182,12 @@ def decode(
     """What follows `ids`, up to the end of a text or a turn. `choosing` is for `new_ids`."""
     # A continuation is decoded after its prompt, as some tokenizers drop a text's leading space.
     ends, text = end_tokens(model, tokenizer), _Text(tokenizer, [] if is_answer else list(ids), show)
-    written, start = [], time.perf_counter()
+    written, times = [], [time.perf_counter()]
     for token in islice(new_ids(model, ids, **choosing), new_tokens):
         written.append(token)
+        times.append(time.perf_counter())
         if token in ends:
             break
         text.add(token)
-    return Generation(text.finished(), written, time.perf_counter() - start)
+    step = median_low([after - before for before, after in pairwise(times)] or [0.0])
+    return Generation(text.finished(), written, time.perf_counter() - times[0], step)
