@@ -111,7 +111,6 @@ def fit_resident(
     weight_MD, (rows, channels) = weight_MD.float(), weight_MD.shape
     gain_D = input_gain(moments.covariance_DD.diagonal(), weight_MD, seed)
     weight_MP, constant_M = rotated_weight(weight_MD, gain_D), weight_MD @ moments.mean_D
-    lower_PP = hessian_factor(moments, gain_D)
     size_M = torch.linalg.vector_norm(weight_MP, dim=1) / weight_MP.shape[1] ** 0.5
     if not size_M.is_meta and not size_M.isfinite().all():
         raise LutllmError("its weights came out infinite; check the model, or try --precision fp32.")
@@ -126,7 +125,7 @@ def fit_resident(
         chosen_PM[p] = choose(targets_M, importance_M, levels_W)
         return levels_W.index_select(0, chosen_PM[p].int())
 
-    sweep(weight_PM, lower_PP, rounded)
+    sweep(weight_PM, hessian_factor(moments, gain_D), rounded)
     layer = ResidentLinear(Geometry.plain(channels, rows, scheme), scheme).to(weight_PM.device)
     state = {"mean": moments.mean_D, "gain": gain_D, "scale": size_M * TABLE_STEP}
     state |= {"bias": constant_M if bias_M is None else constant_M + bias_M}

@@ -12,8 +12,8 @@ class Fit(GPTVQ):
     name, takes, gives, needs_codebooks = "fit", (Form.DENSE, Form.LUT), Form.INTEGER, False
     table, settings = "blocks", BlockTraining()
     rounds = GPTVQ.rounds | keys("calibration", "embedding_rounds gated_rounds")
-    reads = KMeans.reads | GPTVQ.reads | Tables.reads | rounds | RESIDENT
-    reads |= keys("calibration", "correlate_rows refit_head ridge drift_ridge gated_tokens")
+    reads = KMeans.reads | GPTVQ.reads | Tables.reads | rounds
+    reads |= keys("calibration", "importance_tokens correlate_rows refit_head ridge drift_ridge gated_tokens")
     for_codebooks = reads - RESIDENT | keys("blocks", "tokens weight_rate gain_rate centroid_rate")
 
     def run(self, model: Model, job: Job) -> None:
