@@ -16,9 +16,9 @@ import torch
 from lutllm_train.kernels import lut_linear, tables
 from lutllm_train.kernels.backend import use_backend
 from lutllm_train.kernels.gpu.first_use import tuned
-from lutllm_train.kernels.levels import resident_table
+from lutllm_train.kernels.levels import resident_table, weight_levels
 from lutllm_train.kernels.rounding import pack_nibbles
-from lutllm_train.kernels.trellis import expand
+from lutllm_train.kernels.trellis import choose_reference, expand
 from lutllm_train.layers.lut_linear import LUTLinear
 from lutllm_train.scheme import Scheme
 
@@ -178,6 +178,14 @@ def test_resident_sums_for_many_tokens_cross_the_parts_of_a_head(monkeypatch, bi
     expected = table[codes.long()[..., None], expand(indices, 70).long()].sum(dim=1, dtype=torch.int32)
     sums = gpu_resident.resident_sums(*(each.to(DEVICE) for each in (codes, table, indices)), 70)
     assert torch.equal(sums.cpu(), expected)
+
+
+def test_the_trellis_search_carries_its_paths_from_one_set_of_tiles_to_the_next():
+    from lutllm_train.kernels.gpu.trellis import choose
+
+    column = torch.randn(200), torch.randn(200).exp(), weight_levels(2)
+    chosen = choose.launch({"LANES": 2}, *(each.to(DEVICE) for each in column))
+    assert torch.equal(chosen.cpu(), choose_reference(*column))
 
 
 @pytest.mark.parametrize(("config", "cause"), [(WRONG, "differs"), (BROKEN, "out of resources")])
