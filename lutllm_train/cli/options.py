@@ -109,8 +109,8 @@ class RecipeCommand(click.Command):
                 formatter.write_dl(rows)
         formatter.write_paragraph()
         formatter.write_text(
-            f"The defaults are those of recipe {self.recipe}. Without --scheme, a flag for a field of "
-            "the scheme changes the paper's."
+            f"The defaults are those of recipe {self.recipe}; `lutllm recipe DIR` prints what a run made of "
+            "them. Without --scheme, a flag for a field of the scheme changes the paper's."
         )
 
 

@@ -10,7 +10,7 @@ from lutllm_train.model.config import LUTConfig
 from lutllm_train.model.importer import import_config
 from lutllm_train.pipeline.folder import RunFolder, flatten
 from lutllm_train.pipeline.inputs import Inputs
-from lutllm_train.pipeline.recipes import Request, bundled, changed, for_large_model
+from lutllm_train.pipeline.recipes import Request, bundled, changed, for_large_model, for_resident_table
 from lutllm_train.pipeline.stages import suited_to, unread
 from lutllm_train.scheme import DEFAULT_PRESET, PRESETS, Form
 from lutllm_train.settings import Recipe
@@ -27,9 +27,9 @@ def plan_run(model: str, start: str | None, request: Request, out: RunFolder | N
     if request.name == "quick" and _is_large(import_config(load_config(model))):
         base = for_large_model(base)
     checkpoint = config if start is not None and isinstance(config, LUTConfig) else None
-    recipe = replace(request, base=replace(base, target=checkpoint.target) if checkpoint else base).recipe
-    if checkpoint and (checkpoint.form != Form.DENSE or checkpoint.plan != PRESETS[DEFAULT_PRESET]):
-        recipe = changed(replace(recipe, scheme=checkpoint.plan), *request.stated)
+    recipe = _asked(request, base, checkpoint)
+    if request.name == "quick" and recipe.scheme.default.is_resident:
+        recipe = _asked(request, for_resident_table(base), checkpoint)
     name = request.name
     if out and name is not None and out.has_finished_work() and out.note("base", name) == name:
         recipe = _as_begun(recipe, request, out.recipe())
@@ -41,6 +41,13 @@ def plan_run(model: str, start: str | None, request: Request, out: RunFolder | N
         recipe = replace(recipe, stages=stages[last_done + 1 :])
     ignored = tuple(request.chosen[key] for key in unread(recipe) if key in request.chosen)
     return replace(Inputs.checked(model, start, recipe), ignored=ignored, base=name)
+
+
+def _asked(request: Request, base: Recipe, checkpoint: LUTConfig | None) -> Recipe:
+    recipe = replace(request, base=replace(base, target=checkpoint.target) if checkpoint else base).recipe
+    if checkpoint and (checkpoint.form != Form.DENSE or checkpoint.plan != PRESETS[DEFAULT_PRESET]):
+        recipe = changed(replace(recipe, scheme=checkpoint.plan), *request.stated)
+    return recipe
 
 
 def _is_large(config: LUTConfig) -> bool:

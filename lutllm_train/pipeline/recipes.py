@@ -77,6 +77,12 @@ def for_large_model(recipe: Recipe) -> Recipe:
     return changed(recipe, changes)
 
 
+def for_resident_table(recipe: Recipe) -> Recipe:
+    """A recipe that came from `quick`. From shorter texts, and so more of them, fewer tokens fit as well."""
+    data = {"window": 128, "sampled_length": 128, "long_share": 0.0, "sampled_share": 0.4}
+    return changed(recipe, {"data": data, "calibration": {"tokens": recipe.calibration.tokens * 3 // 4}})
+
+
 @dataclass(frozen=True)
 class Request:
     """A recipe, and what its user said of it in a file or in flags."""

@@ -69,7 +69,7 @@ def test_the_estimate_of_a_fit_does_not_grow_with_the_layers():
 
 
 @pytest.mark.parametrize(("dtype", "name"), [(torch.float32, ""), (torch.bfloat16, "-bf16")])
-def test_quick_follows_a_large_model_but_for_what_its_user_says(
+def test_quick_follows_the_model_and_the_scheme_but_for_what_its_user_says(
     tiny_folder, tmp_path, monkeypatch, dtype, name
 ):
     monkeypatch.setattr("lutllm_train.precision.matmul_dtype", lambda precision, device: dtype)
@@ -78,11 +78,16 @@ def test_quick_follows_a_large_model_but_for_what_its_user_says(
     def planned(recipe, **flags):
         return plan.plan_run(str(tiny_folder), None, with_settings(load_recipe(recipe), flags)).recipe
 
-    assert planned("quick") == bundled(f"quick{name}")
-    monkeypatch.setattr(plan, "LARGE_WEIGHTS", 0)
     (tmp_path / "mine.toml").write_text('base = "quick"')
-    assert planned("quick") == planned(tmp_path / "mine.toml") == bundled(f"quick-large{name}")
+    for size in ("", "-large"):
+        monkeypatch.setattr(plan, "LARGE_WEIGHTS", 0 if size else plan.LARGE_WEIGHTS)
+        usual, resident = bundled(f"quick{size}{name}"), planned("quick")
+        assert planned("quick", scheme="accurate") == replace(usual, scheme="accurate")
+        assert resident == planned(tmp_path / "mine.toml")
+        assert resident.data.window < usual.data.window and not resident.data.long_share
+        assert resident.calibration.tokens == 0.75 * usual.calibration.tokens
     assert planned("best") == bundled("best")
+    assert planned("quick", data_window=256).data.window == 256
     usual = bundled("quick").calibration.admm_iterations
     assert planned("quick", calibration_admm_iterations=usual).calibration.admm_iterations == usual
 
