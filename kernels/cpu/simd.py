@@ -253,12 +253,6 @@ def mask_bits(context: Any, builder: Any, signature: Any, mask: Any) -> Any:
     return builder.bitcast(mask, ir.IntType(mask.type.count))
 
 
-@_primitive(lambda bits: Vector(types.boolean, bits.bitwidth))
-def bit_mask(context: Any, builder: Any, signature: Any, bits: Any) -> Any:
-    """The inverse of `mask_bits`."""
-    return builder.bitcast(bits, ir.VectorType(ir.IntType(1), bits.type.width))
-
-
 @_primitive(lambda vector: vector.dtype)
 def total(context: Any, builder: Any, signature: Any, vector: Any) -> Any:
     """The sum of float lanes, by halves."""
