@@ -84,4 +84,4 @@ def _fitted(site: Site, fisher: RowFisher | None) -> ResidentLinear:
         weight_MD = product(layer.weight, mixing_DD)
         bias_M = functional.linear(shift_D, layer.weight, layer.bias)
     importance_M = fisher.importance_M if fisher else None
-    return fit_resident(weight_MD, bias_M, moments, site.spec.scheme, site.seed, importance_M)
+    return fit_resident(weight_MD, bias_M, moments, site.spec.scheme, site.seed, importance_M, job.dtype)

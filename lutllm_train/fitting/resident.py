@@ -69,20 +69,27 @@ def refitted(weight_MD: Tensor, moments: InputMoments) -> tuple[Tensor, Tensor]:
     return weight_MD, moments.target_mean_M - weight_MD @ moments.mean_D
 
 
-def sweep(weight_PM: Tensor, lower_PP: Tensor, rounded: Callable[[int, Tensor], Tensor]) -> Tensor:
+def sweep(
+    weight_PM: Tensor,
+    lower_PP: Tensor,
+    rounded: Callable[[int, Tensor], Tensor],
+    dtype: torch.dtype = torch.float32,
+) -> Tensor:
     """GPTQ (arXiv 2210.17323), from the last channel to the first. Returns the errors, weight less value.
 
     `lower_PP` is the Hessian's Cholesky factor. `rounded(p, targets_M)` gives channel `p`'s values, and the
-    channels that are left make up for its error.
+    channels that are left make up for its error. Errors pass from block to block in `dtype`.
     """
     feedback_PP = (lower_PP / lower_PP.diagonal()).T.contiguous()
     errors_PM = torch.empty_like(weight_PM)
+    passed_PM = errors_PM.to(dtype)  # in FP32, the same tensor
     for end in range(len(weight_PM), 0, -_BLOCK_CHANNELS):
         first = max(0, end - _BLOCK_CHANNELS)
-        targets_BM = weight_PM[first:end].addmm(feedback_PP[first:end, end:], errors_PM[end:])
+        targets_BM = weight_PM[first:end] + feedback_PP[first:end, end:].to(dtype) @ passed_PM[end:]
         for p in reversed(range(first, end)):
             targets_M = targets_BM[p - first].addmv_(errors_PM[p + 1 : end].T, feedback_PP[p, p + 1 : end])
             torch.sub(weight_PM[p], rounded(p, targets_M), out=errors_PM[p])
+        passed_PM[first:end] = errors_PM[first:end]
     return errors_PM
 
 
@@ -106,6 +113,7 @@ def fit_resident(
     scheme: Scheme,
     seed: int,
     importance_M: Tensor | None = None,
+    dtype: torch.dtype = torch.float32,
 ) -> ResidentLinear:
     """`importance_M` is what each row's errors cost: the trellis favours a row at its neighbours' expense."""
     weight_MD, (rows, channels) = weight_MD.float(), weight_MD.shape
@@ -125,7 +133,7 @@ def fit_resident(
         chosen_PM[p] = choose(targets_M, importance_M, levels_W)
         return levels_W.index_select(0, chosen_PM[p].int())
 
-    sweep(weight_PM, hessian_factor(moments, gain_D), rounded)
+    sweep(weight_PM, hessian_factor(moments, gain_D), rounded, dtype)
     layer = ResidentLinear(Geometry.plain(channels, rows, scheme), scheme).to(weight_PM.device)
     state = {"mean": moments.mean_D, "gain": gain_D, "scale": size_M * TABLE_STEP}
     state |= {"bias": constant_M if bias_M is None else constant_M + bias_M}

@@ -79,8 +79,10 @@ def for_large_model(recipe: Recipe) -> Recipe:
 
 def for_resident_table(recipe: Recipe) -> Recipe:
     """A recipe that came from `quick`. From shorter texts, and so more of them, fewer tokens fit as well."""
-    data = {"window": 128, "sampled_length": 128, "long_share": 0.0, "sampled_share": 0.4}
-    return changed(recipe, {"data": data, "calibration": {"tokens": recipe.calibration.tokens * 3 // 4}})
+    fewer = {name: getattr(recipe.calibration, name) * 2 // 3 for name in ("tokens", "importance_tokens")}
+    share = round(recipe.data.sampled_tokens / fewer["tokens"], 2)  # all that the model writes, once
+    data = {"window": 128, "sampled_length": 128, "long_share": 0.0, "sampled_share": share}
+    return changed(recipe, {"data": data, "calibration": fewer})
 
 
 @dataclass(frozen=True)

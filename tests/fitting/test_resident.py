@@ -40,6 +40,16 @@ def test_the_sweep_is_optimal_brain_quantisation_in_a_fixed_order():
     torch.testing.assert_close(weight - errors, values.float())
 
 
+def test_the_sweep_loses_nothing_by_passing_errors_in_16_bits():
+    x, weight = torch.randn(600, 40) @ torch.randn(40, 200) / 6, 3 * torch.randn(200, 500)
+    lower = torch.linalg.cholesky(x.T @ x / 600 + 0.1 * torch.eye(200))
+    exact, rough = (
+        (lower.T @ sweep(weight, lower, lambda _, targets: targets.round(), dtype)).norm()
+        for dtype in (torch.float32, torch.bfloat16)
+    )
+    assert rough < 1.01 * exact < 0.7 * (lower.T @ (weight - weight.round())).norm()
+
+
 def test_correlated_inputs_cost_less_than_the_trellis_alone_would():
     mixing, weight = torch.randn(128, 128) * 0.95 ** torch.arange(128)[:, None], torch.randn(200, 128)
     x, held_out = (torch.randn(4000, 128) @ mixing + 5).split([3000, 1000])

@@ -85,7 +85,7 @@ def test_quick_follows_the_model_and_the_scheme_but_for_what_its_user_says(
         assert planned("quick", scheme="accurate") == replace(usual, scheme="accurate")
         assert resident == planned(tmp_path / "mine.toml")
         assert resident.data.window < usual.data.window and not resident.data.long_share
-        assert resident.calibration.tokens == 0.75 * usual.calibration.tokens
+        assert resident.calibration.tokens == usual.calibration.tokens * 2 // 3
     assert planned("best") == bundled("best")
     assert planned("quick", data_window=256).data.window == 256
     usual = bundled("quick").calibration.admm_iterations
