@@ -5,7 +5,7 @@
 Here best (the default), two-stage, paper and quick mean the recipes whose names begin with qwen3-. All but
 quick have the paper's two training stages. `best` and `two-stage` train on 120M tokens of FineWeb-Edu,
 streamed from the hub, and `paper` on 200M. They are modelled at 7.6 and 16 A100 hours, and `lutllm selftest`
-projects yours. `--scheme lut4 --recipe quick` needs no training, and is modelled at 11 minutes.
+projects yours. `--scheme lut4 --recipe quick` needs no training.
 """
 
 from pathlib import Path
