@@ -16,7 +16,7 @@ from lutllm_train.layers.resident import ResidentLinear
 from lutllm_train.scheme import Geometry, Scheme
 
 _BLOCK_CHANNELS = 64  # a block takes in the earlier blocks' errors in one matmul
-_EVEN_SHARE = 0.2  # of that noise again, alike in all channels: one that is silent here may not be elsewhere
+_EVEN_SHARE = 0.7  # of that noise again, alike in all channels: one that is silent here may not be elsewhere
 
 
 class InputMoments:
@@ -100,7 +100,7 @@ def hessian_factor(moments: InputMoments, gain_D: Tensor) -> Tensor:
     channel gets a share of its variance again, as noise of its own.
     """
     hessian_DD = (moments.covariance_DD * gain_D).mul_(gain_D[:, None])
-    noise_D = (0.1 + len(gain_D) / moments.tokens) * hessian_DD.diagonal()
+    noise_D = (0.25 + len(gain_D) / moments.tokens) * hessian_DD.diagonal()
     hessian_DD.diagonal().add_(noise_D + _EVEN_SHARE * noise_D.mean())
     return damped(hadamard(padded(hadamard(padded(hessian_DD)).T.contiguous())), 1e-3)[1]
 
@@ -117,7 +117,9 @@ def fit_resident(
 ) -> ResidentLinear:
     """`importance_M` is what each row's errors cost: the trellis favours a row at its neighbours' expense."""
     weight_MD, (rows, channels) = weight_MD.float(), weight_MD.shape
-    gain_D = input_gain(moments.covariance_DD.diagonal(), weight_MD, seed)
+    costs_MD = weight_MD if importance_M is None else weight_MD * importance_M.sqrt()[:, None]
+    gain_D = input_gain(moments.covariance_DD.diagonal(), costs_MD, seed)
+    del costs_MD
     weight_MP, constant_M = rotated_weight(weight_MD, gain_D), weight_MD @ moments.mean_D
     size_M = torch.linalg.vector_norm(weight_MP, dim=1) / weight_MP.shape[1] ** 0.5
     if not size_M.is_meta and not size_M.isfinite().all():

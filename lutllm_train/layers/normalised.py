@@ -9,7 +9,8 @@ from torch.nn import functional
 from lutllm_train.kernels.input_transform import hadamard, transformed_alike
 from lutllm_train.scheme.geometry import padded_width
 
-SMOOTHING_POWER = 0.125
+# Together a half, which undoes any share of a channel's size that a model keeps in a norm's weight.
+_INPUT_POWER, _WEIGHT_POWER = 1 / 8, 3 / 8
 _FLOOR = 1e-3  # of the mean power: a channel that is silent here may not be so on other text
 
 
@@ -45,4 +46,4 @@ def input_gain(variance_D: Tensor, weight_MD: Tensor, seed: int) -> Tensor:
         for power_D in (variance_D, torch.linalg.vector_norm(weight_MD.float(), dim=0).square())
     )
     draws_D = torch.randint(2, variance_D.shape, generator=torch.Generator().manual_seed(seed), device="cpu")
-    return (2 * draws_D - 1).to(variance_D) * (weights_D / inputs_D) ** SMOOTHING_POWER
+    return (2 * draws_D - 1).to(variance_D) * weights_D**_WEIGHT_POWER / inputs_D**_INPUT_POWER

@@ -104,3 +104,14 @@ def test_few_tokens_and_silent_channels_spoil_no_other_text(tokens):
 def test_a_weight_that_is_not_finite_is_refused():
     with pytest.raises(LutllmError, match="check the model"):
         fit_resident(torch.full((4, 32), torch.inf), None, moments_of(torch.randn(99, 32)), LUT4, seed=0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fit_loses_no_more_where_a_norms_weight_holds_the_channels_sizes(seed):
+    torch.manual_seed(seed)
+    x, weight, sizes = torch.randn(3000, 128), torch.randn(200, 128), (0.8 * torch.randn(128)).exp()
+    plain, moved = (
+        error(fit_resident(weight / each, None, moments_of(x * each), LUT4, seed)(x * each), x @ weight.T)
+        for each in (1, sizes)
+    )
+    assert moved == pytest.approx(plain, rel=0.05)
