@@ -17,7 +17,7 @@ from lutllm_train.layers.resident import ResidentLinear
 from lutllm_train.model.causal_lm import LUTForCausalLM
 from lutllm_train.model.head import Head
 from lutllm_train.precision import product
-from lutllm_train.scheme import WRITERS, Form, Scheme
+from lutllm_train.scheme import RESCORED_ROWS, WRITERS, Form, Scheme
 
 
 @torch.no_grad()
@@ -54,10 +54,27 @@ def _fit_head(model: LUTForCausalLM, scheme: Scheme, activations: Activations) -
         for index in activations.indices
     )
     moments = InputMoments(batches, weight_VH.shape[1], job.device, job.dtype, job.all_reduce)
-    lookup = agreed(fit_resident(weight_VH, None, moments, scheme, job.recipe.seed), job)
+    importance_V = _tail_importance(model, activations)
+    lookup = agreed(fit_resident(weight_VH, None, moments, scheme, job.recipe.seed, importance_V), job)
     with torch.device("meta"):  # a new one, since resizing leaves a plain `nn.Linear`
         model.lm_head = Head(weight_VH.shape[1], len(weight_VH), lookup).eval()
     model.lm_head.weight = weight_VH
+
+
+def _tail_importance(model: LUTForCausalLM, activations: Activations) -> Tensor:
+    """An error in a row of the head costs as much as its probability, unless the host scores it again."""
+    job, settings = activations.job, activations.job.recipe.calibration
+    weight_VH = model.lm_head.weight.to(job.dtype)
+    mass_V = torch.zeros(len(weight_VH), device=job.device)
+    for index in activations.indices:
+        if index * settings.batch_tokens < settings.importance_tokens:
+            x_NH = model.head_input(activations.hidden(CONVERTED, index))[activations.real(index)]
+            for x_TH in x_NH.to(job.dtype).split(128):
+                chances_TV = (x_TH @ weight_VH.T).float().softmax(dim=1)
+                likeliest = chances_TV.topk(min(RESCORED_ROWS, len(mass_V)), sorted=False).indices
+                mass_V += chances_TV.scatter_(1, likeliest, 0).sum(dim=0)
+    mass_V = job.all_reduce(mass_V)
+    return (mass_V / mass_V.mean()).nan_to_num(1.0) + 0.3  # other text has other words
 
 
 def _inputs(site: Site, index: int) -> tuple[Tensor, Tensor]:

@@ -43,7 +43,7 @@ def input_gain(variance_D: Tensor, weight_MD: Tensor, seed: int) -> Tensor:
     """
     inputs_D, weights_D = (
         (power_D / power_D.mean()).nan_to_num(1.0, 1.0) + _FLOOR
-        for power_D in (variance_D, torch.linalg.vector_norm(weight_MD.float(), dim=0).square())
+        for power_D in (variance_D, weight_MD.float().var(dim=0, correction=0))
     )
     draws_D = torch.randint(2, variance_D.shape, generator=torch.Generator().manual_seed(seed), device="cpu")
     return (2 * draws_D - 1).to(variance_D) * weights_D**_WEIGHT_POWER / inputs_D**_INPUT_POWER
