@@ -10,7 +10,7 @@ from lutllm_train.model.config import LUTConfig
 from lutllm_train.model.importer import import_config
 from lutllm_train.pipeline.folder import RunFolder, flatten
 from lutllm_train.pipeline.inputs import Inputs
-from lutllm_train.pipeline.recipes import Request, bundled, changed, for_large_model, for_resident_table
+from lutllm_train.pipeline.recipes import Request, bundled, changed
 from lutllm_train.pipeline.stages import suited_to, unread
 from lutllm_train.scheme import DEFAULT_PRESET, PRESETS, Form
 from lutllm_train.settings import Recipe
@@ -23,14 +23,11 @@ LARGE_WEIGHTS = 8 * 10**8  # in the layers: a model that is sold as 1B has about
 def plan_run(model: str, start: str | None, request: Request, out: RunFolder | None = None) -> Inputs:
     """What the user states comes first, then what a run in `out` began with, then the checkpoint to `start`
     from, and then the base."""
-    config, base = load_config(start or model), request.base
-    if request.name == "quick" and _is_large(import_config(load_config(model))):
-        base = for_large_model(base)
+    config = load_config(start or model)
     checkpoint = config if start is not None and isinstance(config, LUTConfig) else None
-    recipe = _asked(request, base, checkpoint)
-    if request.name == "quick" and recipe.scheme.default.is_resident:
-        recipe = _asked(request, for_resident_table(base), checkpoint)
-    name = request.name
+    large = _is_large(import_config(load_config(model)))
+    request = request.adapted(_asked(request, checkpoint).scheme, large)
+    recipe, name = _asked(request, checkpoint), request.name
     if out and name is not None and out.has_finished_work() and out.note("base", name) == name:
         recipe = _as_begun(recipe, request, out.recipe())
     if not request.states("stages"):
@@ -43,8 +40,9 @@ def plan_run(model: str, start: str | None, request: Request, out: RunFolder | N
     return replace(Inputs.checked(model, start, recipe), ignored=ignored, base=name)
 
 
-def _asked(request: Request, base: Recipe, checkpoint: LUTConfig | None) -> Recipe:
-    recipe = replace(request, base=replace(base, target=checkpoint.target) if checkpoint else base).recipe
+def _asked(request: Request, checkpoint: LUTConfig | None) -> Recipe:
+    base = replace(request.base, target=checkpoint.target) if checkpoint else request.base
+    recipe = replace(request, base=base).recipe
     if checkpoint and (checkpoint.form != Form.DENSE or checkpoint.plan != PRESETS[DEFAULT_PRESET]):
         recipe = changed(replace(recipe, scheme=checkpoint.plan), *request.stated)
     return recipe

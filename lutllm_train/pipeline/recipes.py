@@ -23,6 +23,7 @@ from lutllm_train.validation import overlay, read_toml, validated
 logger = logging.getLogger(__name__)
 
 BUNDLED = {path.stem: path for path in sorted(Path(__file__).with_name("bundled").glob("*.toml"))}
+_SAMPLED_SHARE = 0.5  # at most, for a resident table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,33 +57,23 @@ def bundled(name: str) -> Recipe:
     return changed(bundled(content.pop("base")) if "base" in content else Recipe(), content)
 
 
-def _for_this_machine(name: str, large: bool = False) -> Recipe:
-    """Only `quick` depends on the machine and the model, since only its time limit binds."""
-    if name == "quick":
-        from lutllm_train.precision import default_device, matmul_dtype
+def _named(name: str, large: bool = False, resident: bool = False) -> Recipe:
+    """Only `quick` depends on the machine, the model and the scheme, since only its time limit binds."""
+    if name != "quick":
+        return bundled(name)
+    from lutllm_train.precision import default_device, matmul_dtype
 
-        device = default_device()
-        name += "-large" * (large and device.type == "cpu")
-        name += "-bf16" * (matmul_dtype("auto", device).itemsize == 2)
-    return bundled(name)
-
-
-def for_large_model(recipe: Recipe) -> Recipe:
-    """A recipe that came from `quick`. Each setting that still has its value takes a large model's."""
-    own, usual, large = (
-        each.to_dict() for each in (recipe, _for_this_machine("quick"), _for_this_machine("quick", True))
-    )
-    tables = ("data", "precondition", "calibration", "drop_qk_norm")
-    changes = {t: {key: large[t][key] for key in own[t] if own[t][key] == usual[t][key]} for t in tables}
-    return changed(recipe, changes)
+    device = default_device()
+    name += "-large" * (large and device.type == "cpu")
+    recipe = bundled(name + "-bf16" * (matmul_dtype("auto", device).itemsize == 2))
+    return _for_resident_table(recipe) if resident else recipe
 
 
-def for_resident_table(recipe: Recipe) -> Recipe:
-    """A recipe that came from `quick`. From shorter texts, and so more of them, fewer tokens fit as well."""
-    fewer = {name: getattr(recipe.calibration, name) * 2 // 3 for name in ("tokens", "importance_tokens")}
-    share = round(recipe.data.sampled_tokens / fewer["tokens"], 2)  # all that the model writes, once
-    data = {"window": 128, "sampled_length": 128, "long_share": 0.0, "sampled_share": share}
-    return changed(recipe, {"data": data, "calibration": fewer})
+def _for_resident_table(recipe: Recipe) -> Recipe:
+    """From shorter texts, and so more of them, fewer tokens fit as well."""
+    fewer = {key: getattr(recipe.calibration, key) * 2 // 3 for key in ("tokens", "importance_tokens")}
+    shorter = {"window": 128, "sampled_length": 128, "sampled_share": _SAMPLED_SHARE, "long_share": 0.0}
+    return changed(recipe, {"data": shorter, "calibration": fewer})
 
 
 @dataclass(frozen=True)
@@ -111,11 +102,26 @@ class Request:
             return replace(asked, scheme=base.scheme)
         return changed(base, *self.stated)
 
+    def adapted(self, scheme: SchemePlan, large: bool = False) -> "Request":
+        """With `quick` as it is for this scheme and size of model. A caller's changes to the base stay."""
+        if self.name != "quick":
+            return self
+        resident = scheme.default.is_resident
+        own, usual = flatten(self.base.to_dict()), flatten(_named("quick").to_dict())
+        suited = flatten(_named("quick", large, resident).to_dict())
+        changes = {key: suited[key] for key in usual if own.get(key) == usual[key] != suited[key]}
+        base = with_values(self.base, changes)
+        if resident:  # what the model writes is read once
+            asked = replace(self, base=base).recipe
+            share = round(asked.data.sampled_tokens / asked.calibration.tokens, 2)
+            base = with_values(base, {"data.sampled_share": min(max(share, 0.01), _SAMPLED_SHARE)})
+        return replace(self, base=base)
+
 
 def load_recipe(source: str | Path) -> Request:
     """`source` is a bundled recipe's name, a TOML file or a run's folder."""
     if isinstance(source, str) and source in BUNDLED:
-        return Request(_for_this_machine(source), name=source)
+        return Request(_named(source), name=source)
     path, names = Path(os.path.expanduser(source)), ", ".join(BUNDLED)
     if not source or not path.exists():
         raise LutllmError(f"There is no recipe or file {str(source)!r}; give a TOML file or one of {names}.")
@@ -129,11 +135,12 @@ def load_recipe(source: str | Path) -> Request:
     if data.startswith(FINGERPRINT) or (is_local(data) and not os.path.isabs(data)):
         logger.warning("WARNING: %s has only a fingerprint of its data. Name the files with --data.", path)
     name = content.pop("base", "")
-    base = _for_this_machine(name) if name else Recipe()
+    base = _named(name) if name else Recipe()
     if "stages" in content:  # like a bundled recipe's, they follow the target and the checkpoint
         base = changed(base, {"stages": content.pop("stages")})
     # A printed recipe has no base and lists everything, so there only a value of the user's own is a choice.
-    usual = [] if name else [flatten(bundled(each).to_dict()) for each in BUNDLED]
+    quick = [_for_resident_table(bundled(each)) for each in ("quick", "quick-bf16")]
+    usual = [] if name else [flatten(each.to_dict()) for each in (*map(bundled, BUNDLED), *quick)]
     chosen = [key for key, value in flatten(content).items() if all(value != each.get(key) for each in usual)]
     return Request(base, (content,), {key: key for key in chosen}, name)
 

@@ -1,8 +1,10 @@
 import json
 
 import pytest
+from click.testing import CliRunner
 
 from lutllm_train.cli.convert import command
+from lutllm_train.cli.main import lutllm
 from tests.mock_hub import forget_answers
 from tests.tiny import SMALL_FLAGS
 
@@ -49,3 +51,9 @@ def begin(convert, hub, trained_folder, text_file, monkeypatch):
         forget_answers()
 
     return run
+
+
+def printed(*words):
+    result = CliRunner().invoke(lutllm, list(map(str, words)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout

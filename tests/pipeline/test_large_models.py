@@ -17,6 +17,7 @@ from lutllm_train.model.importer import import_config, import_model
 from lutllm_train.pipeline import plan
 from lutllm_train.pipeline.estimate import estimate
 from lutllm_train.pipeline.recipes import bundled, load_recipe
+from tests.pipeline.conftest import printed
 from tests.tiny import tiny_model
 
 
@@ -79,6 +80,7 @@ def test_quick_follows_the_model_and_the_scheme_but_for_what_its_user_says(
         return plan.plan_run(str(tiny_folder), None, with_settings(load_recipe(recipe), flags)).recipe
 
     (tmp_path / "mine.toml").write_text('base = "quick"')
+    (tmp_path / "printed.toml").write_text(printed("recipe", "quick"))
     for size in ("", "-large"):
         monkeypatch.setattr(plan, "LARGE_WEIGHTS", 0 if size else plan.LARGE_WEIGHTS)
         usual, resident = bundled(f"quick{size}{name}"), planned("quick")
@@ -86,6 +88,13 @@ def test_quick_follows_the_model_and_the_scheme_but_for_what_its_user_says(
         assert resident == planned(tmp_path / "mine.toml")
         assert resident.data.window < usual.data.window and not resident.data.long_share
         assert resident.calibration.tokens == usual.calibration.tokens * 2 // 3
+        assert resident.data.sampled_share * resident.calibration.tokens == pytest.approx(
+            resident.data.sampled_tokens, rel=0.01
+        )
+        assert size or planned(tmp_path / "printed.toml") == resident
+    more = {"calibration_tokens": 100_000, "data_sampled_tokens": 10_000}
+    assert planned("quick", **more).data.sampled_share == 0.1
+    assert planned("quick", **more, data_sampled_share=0.9).data.sampled_share == 0.9
     assert planned("best") == bundled("best")
     assert planned("quick", data_window=256).data.window == 256
     usual = bundled("quick").calibration.admm_iterations

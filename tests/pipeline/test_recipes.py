@@ -7,12 +7,10 @@ from functools import partial
 
 import pytest
 import torch
-from click.testing import CliRunner
 from torch import nn
 
 import lutllm_train
 from lutllm_train import LutllmError, Recipe, Scheme
-from lutllm_train.cli.main import lutllm
 from lutllm_train.cli.options import with_settings
 from lutllm_train.pipeline.plan import plan_run
 from lutllm_train.pipeline.recipes import BUNDLED, as_toml, bundled, load_recipe
@@ -20,13 +18,8 @@ from lutllm_train.pipeline.stages import unread
 from lutllm_train.settings import Calibration, Data, Precondition, all_settings
 from lutllm_train.stages import STAGES
 from lutllm_train.validation import Checked
+from tests.pipeline.conftest import printed
 from tests.tiny import tiny_model
-
-
-def printed(*words):
-    result = CliRunner().invoke(lutllm, list(map(str, words)), catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return result.stdout
 
 
 @pytest.fixture
@@ -40,7 +33,8 @@ def load(tmp_path):
 
 @pytest.mark.parametrize("name", BUNDLED)
 def test_a_printed_recipe_is_complete_and_reads_back_with_nothing_to_warn_of(load, name):
-    text, recipe = printed("recipe", name), load_recipe(name).recipe
+    text, request = printed("recipe", name), load_recipe(name)
+    recipe = request.adapted(request.recipe.scheme).recipe
     assert tomllib.loads(text) == json.loads(json.dumps(recipe.to_dict()))
     assert (load(text).recipe, load(text).chosen) == (recipe, {})
 

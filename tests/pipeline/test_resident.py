@@ -6,12 +6,13 @@ from torch import nn
 
 import lutllm_train
 from lutllm_train import LUTLinear, Recipe
+from lutllm_train.calibration import resident
 from lutllm_train.cli.options import with_settings
 from lutllm_train.model.checkpoint import load_model
 from lutllm_train.pipeline.plan import plan_run
 from lutllm_train.pipeline.recipes import BUNDLED, load_recipe
 from lutllm_train.scheme import PRESETS
-from lutllm_train.settings import Calibration
+from lutllm_train.settings import Calibration, Data, Machine
 from tests.tiny import tiny_text, tiny_tokenizer
 
 
@@ -67,3 +68,18 @@ def test_one_layer_loses_about_what_its_bits_allow(scheme, decibels):
     layer = lutllm_train.convert(prepared, x)
     assert isinstance(prepared, LUTLinear) and layer.scheme == PRESETS[scheme].default
     assert linear(x).var(dim=0).mean() / (layer(x) - linear(x)).square().mean() > 10 ** (decibels / 10)
+
+
+@pytest.mark.slow
+def test_the_heads_rows_count_by_their_chances_outside_the_likeliest_64(trained_folder, monkeypatch):
+    calls, fit = [], resident.fit_resident
+    monkeypatch.setattr(resident, "fit_resident", lambda *given: calls.append(given) or fit(*given))
+    samples = torch.tensor(tiny_tokenizer().encode(tiny_text())[:512]).view(16, 32)
+    exact = {"data": Data(repeat_share=0.0), "machine": Machine(precision="fp32")}
+    recipe = Recipe(stages=("kmeans", "fit"), scheme="lut4", **exact)
+    prepared = lutllm_train.prepare(load_model(trained_folder), samples, recipe=recipe)
+    model = lutllm_train.convert(prepared, samples, recipe=recipe)
+    model.lm_head.lookup = None
+    chances = model(samples).logits.detach().flatten(0, 1).softmax(dim=1)
+    tail = (chances * (chances < chances.sort(dim=1).values[:, -64:-63])).sum(dim=0)
+    torch.testing.assert_close(calls[-1][-1], tail / tail.mean() + 0.3, atol=0.05, rtol=0.05)

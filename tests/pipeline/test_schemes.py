@@ -4,12 +4,10 @@ import json
 
 import pytest
 import torch
-from click.testing import CliRunner
 from torch import nn
 
 import lutllm_train
 from lutllm_train import LutllmError, Override, Scheme, SchemePlan
-from lutllm_train.cli.main import lutllm
 from lutllm_train.export.loading import load_export
 from lutllm_train.export.writer import export_model
 from lutllm_train.kernels.backend import use_backend
@@ -18,6 +16,7 @@ from lutllm_train.pipeline.recipes import load_recipe
 from lutllm_train.scheme import PRESETS, load_scheme
 from lutllm_train.scheme.presets import scheme_toml
 from lutllm_train.settings import Calibration, Precondition
+from tests.pipeline.conftest import printed
 from tests.tiny import tiny_integer_model, tiny_model, tiny_tokenizer
 
 MIXED = """
@@ -45,12 +44,6 @@ TABLES += [*TABLES[:3], (96, 2, 32, 2)]
 def written(folder, text):
     (folder / "scheme.toml").write_text(text)
     return folder / "scheme.toml"
-
-
-def printed(*words):
-    result = CliRunner().invoke(lutllm, list(map(str, words)), catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return result.stdout
 
 
 @pytest.mark.slow
