@@ -5,7 +5,7 @@
 A NAME is a run's folder, a GGUF file, `original`, `W4A8`, or `SpinQuant-W4A8` at any widths; `random-W4A8` is
 that without learning. TEXTS has a file for each kind of text. Each score goes to the folder SCORES and is not
 taken again, so several processes can share the work. The table has all that is there. Every model reads the
-first run's pinned token before each text.
+first run's pinned token before each text. --windows 1x2048x8 has the tokens of 1x2048, cut into 8 windows.
 """
 
 import json
@@ -117,9 +117,10 @@ def command(original, folder, names, texts, windows, tasks, data_dir, data, reci
         pin.write_text(json.dumps(load_config(runs[0]).pinned_token_id))
     first_token = json.loads(pin.read_text()) if pin.exists() else None
 
-    def text_scores(model, count, length):
+    def text_scores(model, count, length, pieces=1):
         documents = {file.stem: read_documents(str(file)) for file in sorted(texts.iterdir())}
         rows = {kind: text_windows(each, tokenizer, length, count) for kind, each in documents.items()}
+        rows = {kind: each.view(len(each) * pieces, -1) for kind, each in rows.items()}
         return {kind: score_windows(model, rows[kind], baseline, first_token=first_token) for kind in rows}
 
     for name in names:

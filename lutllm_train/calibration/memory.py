@@ -15,7 +15,7 @@ def working_bytes(config: LUTConfig, settings: Calibration, stage: str, width: i
     """An estimate of what the largest projection needs, with activations of `width` bytes."""
     if config.plan.default.is_resident:  # copies of a Hessian and of a weight, the head's among them
         sizes = [(s.spec.geometry.in_features, s.spec.geometry.out_features) for s in config.sites()]
-        return (stage == "fit") * FLOAT * max(D * (5 * D + 3.5 * M) for D, M in sizes)
+        return (stage == "fit") * FLOAT * max(D * (5 * D + 3.75 * M) for D, M in sizes)
     shapes = [config.geometry(name) for name in PROJECTIONS]
     widest = max(g.in_features for g in shapes)
     largest = max(g.in_features * (8 * g.in_features + 9 * g.out_features) for g in shapes)  # H's and W's
