@@ -137,7 +137,7 @@ def test_tune_trains_a_resident_models_scales_gains_and_biases_alone(job_for, mo
     monkeypatch.setattr("lutllm_train.training.reseeding.IDLE_TOKENS", 1)
     start, job = (
         tiny_integer_model(scheme="lut4", pinned=False),
-        job_for("tune", index_rate=1, float_share=0.5),
+        job_for("tune", held_out=0, index_rate=1, float_share=0.5),  # held out, six steps are a coin toss
     )
     whole, resumed = copy.deepcopy(start), copy.deepcopy(start)
     stop(STAGES["tune"].run, start, job, steps=2)
